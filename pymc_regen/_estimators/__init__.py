@@ -1,0 +1,1 @@
+"""Estimates and their errors, on plain arrays."""

@@ -1,0 +1,1 @@
+"""Markov kernels on flat arrays, one algorithm a module."""

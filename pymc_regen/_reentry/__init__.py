@@ -1,0 +1,1 @@
+"""Re-entry densities and how they are fitted to pilot draws."""

@@ -1,0 +1,44 @@
+"""What the driver asks of a sampler, be it the compiled engine or a PyMC step method."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from pymc_regen._types import Array, Block, Tuned
+
+
+class TourSampler(Protocol):
+    """Tunes once, then makes any stretch of a chain from a generator alone. It must pickle."""
+
+    #: True if ``run`` releases the GIL and may be called from several threads at once.
+    threaded: bool
+
+    def warm_up(
+        self,
+        starts: Sequence[Array],
+        tune: int,
+        rng: np.random.Generator,
+        cores: int,
+        advance: Callable[[int], None],
+    ) -> tuple[Tuned, list[Block]]:
+        """Run a pilot of ``tune`` iterations from each start and pool them into one kernel.
+
+        Returns the kernel's settings and each pilot's draws, neither of which may depend on
+        ``cores``. ``advance(n)`` reports n more iterations, summed over the pilots.
+        """
+
+    def run(
+        self,
+        tuned: Tuned,
+        rng: np.random.Generator,
+        *,
+        draws: int,
+        tours: int | None = None,
+        after: Array | None = None,
+    ) -> Block:
+        """Make at most ``draws`` draws that follow ``after``, or that start a tour if it is None.
+
+        With ``tours``, stop short of the draw that would start tour ``tours + 1`` of this block,
+        and mark the block closed. So ``tours=0`` finishes the tour that ``after`` lies in.
+        """

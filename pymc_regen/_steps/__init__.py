@@ -1,0 +1,1 @@
+"""PyMC step methods: thin adapters round the kernels."""

@@ -1,0 +1,1 @@
+"""The stored format: group names, versions, reading and writing."""

@@ -1,0 +1,63 @@
+"""Records that pass between the layers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+#: All that tuning decided, as numeric arrays under dotted names. It is stored with the trace.
+Tuned: TypeAlias = dict[str, Array]
+
+
+class Draw(NamedTuple):
+    """One state of a chain. ``regeneration`` is True where it starts a tour."""
+
+    position: Array
+    regeneration: bool
+    stats: Mapping[str, Any] = {}
+
+
+class Kernel(Protocol):
+    """A regenerating Markov kernel on flat float64 vectors."""
+
+    def start(self, rng: np.random.Generator) -> Draw:
+        """Draw from the regeneration distribution, forgetting every earlier call."""
+
+    def step(self, position: Array, rng: np.random.Generator) -> Draw:
+        """Make one transition from any position, not only from the last one returned."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive draws of one chain. ``closed`` says that its last tour is known to be whole."""
+
+    positions: Array
+    regeneration: Array
+    stats: dict[str, Array] = field(default_factory=dict)
+    closed: bool = False
+
+    def __len__(self) -> int:
+        return len(self.regeneration)
+
+    @staticmethod
+    def join(blocks: Sequence["Block"]) -> "Block":
+        """Patch blocks together in the order given."""
+        filled = [block for block in blocks if len(block)] or [blocks[0]]
+        return Block(
+            np.concatenate([block.positions for block in filled]),
+            np.concatenate([block.regeneration for block in filled]),
+            {name: np.concatenate([b.stats[name] for b in filled]) for name in filled[0].stats},
+            blocks[-1].closed,
+        )
+
+
+class Pilot(NamedTuple):
+    """Settled warm-up draws of one chain, their log densities and, if any, their gradients."""
+
+    draws: Array
+    logp: Array
+    grads: Array | None = None
