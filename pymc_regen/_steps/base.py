@@ -1,0 +1,258 @@
+"""PyMC's step-method plumbing, once for every regenerating sampler."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+from pymc.step_methods.compound import BlockedStep, CompoundStep, StepMethodState, flat_statname
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+
+from pymc_regen._bridge.flat_model import flat_model
+from pymc_regen._compat import seed_step
+from pymc_regen._kernels.run import absent_value, collect
+from pymc_regen._types import Array, Block, Draw, Kernel, Pilot, Tuned
+
+#: PyMC 5 does not tell a step how long a chain is, and its own steps never ask.
+_USUAL_LENGTH = 1000
+
+
+@dataclass_state
+class RegenerativeState(StepMethodState):
+    tune: bool
+    _tuned: Tuned | None
+    _recorded: list[Draw]
+    _wrapped_states: list[Any]
+
+
+class RegenerativeStep(BlockedStep):
+    """A step method that runs a pilot while tuning, and then a frozen, regenerating kernel.
+
+    A subclass gives `_pilot_step`, `_fit` and `_kernel`. All three work on flat unconstrained
+    vectors, and take their randomness from the generator that they are handed.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        If given, it must be all of the model's free variables.
+    stats : mapping of str to dtype, optional
+        The scalar statistics in ``Draw.stats``. A draw may leave any of them out.
+    wrapped : sequence of BlockedStep, optional
+        PyMC steps that this one drives. They are reset and seeded before each pilot, stop tuning
+        after it, and keep their statistics and progress columns. Report the statistic ``name``
+        of ``wrapped[i]`` under the key ``flat_statname(i, name)``.
+    model : Model, optional
+    rng : seed or Generator, optional
+    """
+
+    name = "regenerative"
+    _state_class = RegenerativeState
+
+    #: The shortest pilot from which `_fit` can work.
+    _min_tune = 0
+    #: Whether `_fit` wants the pilot's gradients, where the model has them.
+    _wants_gradients = False
+    #: Whether `_adapt` is to be called.
+    _adaptive = False
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> "RegenerativeStep":
+        # BlockedStep would take the first argument for `vars`, and split an unblocked step.
+        return object.__new__(cls)
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        stats: Mapping[str, DTypeLike] | None = None,
+        wrapped: Sequence[BlockedStep] = (),
+        model: Any = None,
+        rng: Any = None,
+    ) -> None:
+        self._flat = flat_model(model)
+        self._flat.check_regenerable()
+        self.vars = list(self._flat.model.value_vars)
+        if not self.vars:
+            raise ValueError("The model has no free variables to sample.")
+        if vars is not None:
+            covered = get_value_vars_from_user_vars(vars, self._flat.model)
+            self._refuse_left_over([var.name for var in self.vars if var not in covered])
+        self._wrapped = list(wrapped)
+        self._initial_states = self._wrapped_states
+        self._declare_stats(stats or {})
+        self.rng = get_random_generator(rng)
+        self.tune = True
+        self._tuned: Tuned | None = None
+        self._recorded: list[Draw] = []
+        self._built: tuple[Tuned, Kernel] | None = None
+
+    def _reset_pilot(self, tune: int, rng: np.random.Generator) -> None:
+        """Forget all that an earlier pilot learnt. Overrides call this too."""
+        self._wrapped_states = self._initial_states
+        for step, step_rng in zip(self._wrapped, rng.spawn(len(self._wrapped)), strict=True):
+            seed_step(step, step_rng, tune, _USUAL_LENGTH)
+            step.tune = True
+            if hasattr(step, "reset_tuning"):
+                step.reset_tuning()
+            if hasattr(step, "iter_count"):
+                step.iter_count = 0
+
+    @abstractmethod
+    def _pilot_step(self, position: Array, rng: np.random.Generator) -> Draw:
+        """Make one tuning move. Its ``regeneration`` is ignored."""
+
+    def _pilot_state(self) -> Tuned:
+        """What the pilot that has just ended learnt beyond its draws, such as a step size."""
+        return {}
+
+    def _pilot(self, draws: Array) -> Pilot:
+        """Describe the settled draws of a pilot, which are its second half."""
+        if not len(draws):
+            return Pilot(draws, np.empty(0))
+        if not (self._wants_gradients and self._flat.has_gradient):
+            return Pilot(draws, self._flat.logp_batch(draws))
+        logp, grads = zip(*map(self._flat.logp_and_grad, draws), strict=True)
+        return Pilot(draws, np.array(logp), np.array(grads))
+
+    @abstractmethod
+    def _fit(
+        self, pilots: Sequence[Pilot], states: Sequence[Tuned], rng: np.random.Generator
+    ) -> Tuned:
+        """Pool one or more pilots, and the `_pilot_state` of each, into a kernel's settings."""
+
+    @abstractmethod
+    def _kernel(self, tuned: Tuned) -> Kernel:
+        """Build the kernel from ``tuned`` alone: this instance may never have run a pilot."""
+
+    def _adapt(self, tuned: Tuned, tours: Block, rng: np.random.Generator) -> Tuned:
+        """New settings, given the whole tours made since the last call; ``tuned`` for no change."""
+        return tuned
+
+    def _end_pilot(self, positions: Array) -> tuple[Pilot, Tuned]:
+        self._check_tune(len(positions))
+        for step in self._wrapped:
+            step.stop_tuning()
+        return self._pilot(positions[len(positions) // 2 :]), self._pilot_state()
+
+    def _check_tune(self, tune: int) -> None:
+        if tune < self._min_tune:
+            raise ValueError(
+                f"{type(self).__name__} learns how to regenerate while tuning, and tune={tune} "
+                f"is too short for that. Use at least tune={self._min_tune}."
+            )
+
+    def _kernel_for(self, tuned: Tuned) -> Kernel:
+        if self._built is None or self._built[0] is not tuned:
+            for step in self._wrapped:
+                step.stop_tuning()
+            self._built = tuned, self._kernel(tuned)
+        return self._built[1]
+
+    def _refuse_left_over(self, names: Sequence[str]) -> None:
+        if names:
+            raise ValueError(
+                f"{type(self).__name__} must update every free variable, but these are left to "
+                f"another step: {', '.join(names)}. A chain regenerates only when all of its "
+                "variables start afresh. Create the step after the model is complete, and give "
+                "it all of them."
+            )
+
+    def _declare_stats(self, own: Mapping[str, DTypeLike]) -> None:
+        """Give each wrapped step a slot of statistics, as a CompoundStep does, and us the last."""
+        slots = [
+            {flat_statname(i, name): (name, dtype) for name, dtype in step.stats_dtypes[0].items()}
+            for i, step in enumerate(self._wrapped)
+        ]
+        slots.append({name: (name, dtype) for name, dtype in {**own, "regeneration": bool}.items()})
+        self._slots = [
+            [(key, name, absent_value(dtype)) for key, (name, dtype) in slot.items()]
+            for slot in slots
+        ]
+        self.stats_dtypes = [dict(slot.values()) for slot in slots]
+        declared = {key: dtype for slot in slots for key, (_, dtype) in slot.items()}
+        self.stats_dtypes_shapes = {key: (dtype, []) for key, dtype in declared.items()}
+        self._block_stats = {
+            key: dtype
+            for key, dtype in declared.items()
+            if key != "regeneration" and np.dtype(dtype) != object
+        }
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Start a new chain with this generator."""
+        self.rng = get_random_generator(rng, copy=False)
+        self.tune = True
+        self._tuned, self._recorded, self._built = None, [], None
+        self._reset_pilot(tune, self.rng)
+
+    def set_rng(self, rng: Any) -> None:
+        """Start a new chain with this generator, under PyMC 5."""
+        self.setup_chain(rng, _USUAL_LENGTH, _USUAL_LENGTH)
+
+    def stop_tuning(self) -> None:
+        """Fit the kernel to the pilot and freeze it."""
+        self.tune = False
+        if self._tuned is None:
+            pilot, state = self._end_pilot(self._take_recorded().positions)
+            self._tuned = self._fit([pilot], [state], self.rng)
+
+    def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
+        """Make one draw."""
+        layout = self._flat.layout
+        if len(point) != len(layout.names):
+            self._refuse_left_over([name for name in point if name not in layout.names])
+        position = layout.ravel(point)
+        if self.tune:
+            draw = self._pilot_step(position, self.rng)._replace(regeneration=False)
+        else:
+            draw = self._frozen_step(position)
+        # Once frozen, only adaptation needs more than to know that the chain has started.
+        if self.tune or self._adaptive or not self._recorded:
+            self._recorded.append(draw._replace(position=np.array(draw.position)))
+        values = layout.unravel(np.array(draw.position))
+        stats = {**draw.stats, "regeneration": draw.regeneration}
+        return (
+            {name: values[name] for name in point},  # traces rely on the order
+            [{name: stats.get(key, absent) for key, name, absent in slot} for slot in self._slots],
+        )
+
+    def _frozen_step(self, position: Array) -> Draw:
+        self.stop_tuning()
+        assert self._tuned is not None
+        if self._recorded:
+            draw = self._kernel_for(self._tuned).step(position, self.rng)
+            if not (self._adaptive and draw.regeneration):
+                return draw
+            before = self._tuned
+            self._tuned = self._adapt(before, self._take_recorded(), self.rng)
+            if self._tuned is before:
+                return draw
+        return self._kernel_for(self._tuned).start(self.rng)._replace(regeneration=True)
+
+    def _take_recorded(self) -> Block:
+        draws, self._recorded = self._recorded, []
+        return collect(draws, self._flat.layout.size, self._block_stats, closed=True)
+
+    @property
+    def _wrapped_states(self) -> list[Any]:
+        return [step.sampling_state for step in self._wrapped]
+
+    @_wrapped_states.setter
+    def _wrapped_states(self, states: list[Any]) -> None:
+        for step, state in zip(self._wrapped, states, strict=True):
+            step.sampling_state = state
+
+    def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, Any]]:
+        if not self._wrapped:
+            return [], {}
+        return CompoundStep(self._wrapped)._progressbar_config(n_chains)
+
+    def _make_progressbar_update_functions(self) -> list[Callable[[Any], Any]]:
+        inner = [fn for step in self._wrapped for fn in step._make_progressbar_update_functions()]
+        return [*inner, lambda stats: {}]
+
+    def __getnewargs_ex__(self) -> tuple[tuple[()], dict[str, Any]]:
+        return (), {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_built": None}
