@@ -1,0 +1,133 @@
+"""Brockwell and Kadane's (2005) artificial atom, with the visits to the atom left out.
+
+A chain on π enters the atom from x with probability proportional to min(1, kφ(x)/π(x)), and leaves
+it with a draw from ν ∝ min(π, kφ). That round trip is reversible, and it forgets x.
+"""
+
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from pymc_regen._reentry.density import Density
+from pymc_regen._types import Array, Draw
+
+#: A transition that leaves the target invariant, and its statistics.
+Move: TypeAlias = Callable[[Array, np.random.Generator], tuple[Array, Mapping[str, Any]]]
+
+MAX_REJECTIONS = 100_000
+_FIRST_BATCH, _LARGEST_BATCH, _BATCH_FLOATS = 32, 1024, 2**19
+
+
+def log_weights(logp_batch: Callable[[Array], Array], density: Density, points: Array) -> Array:
+    """log π − log φ at points drawn from φ; −inf where π is zero or undefined."""
+    with np.errstate(all="ignore"):
+        weights = logp_batch(points) - density.logpdf(points)
+    return np.where(np.isfinite(weights), weights, -np.inf)
+
+
+class ArtificialAtom:
+    """The way into the atom and the way out of it, for a target π, a density φ and a constant k."""
+
+    def __init__(
+        self,
+        logp: Callable[[Array], float],
+        logp_batch: Callable[[Array], Array],
+        density: Density,
+        log_k: float,
+    ) -> None:
+        self._logp, self._logp_batch, self._density, self._log_k = logp, logp_batch, density, log_k
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the draws from ν that were made ahead of need."""
+        self._rng: np.random.Generator | None = None
+        self._spare: deque[Array] = deque()
+        self._batch = _FIRST_BATCH
+
+    def absorbs(self, position: Array, rng: np.random.Generator) -> bool:
+        """Accept or reject a proposal to move to the atom."""
+        log_ratio = self._log_k + self._density.logpdf(position[None])[0] - self._logp(position)
+        return bool(-rng.standard_exponential() < log_ratio)
+
+    def reenter(self, rng: np.random.Generator) -> Array:
+        """Draw from ν by rejection from φ."""
+        if rng is not self._rng:  # what a generator gives must not depend on earlier runs
+            self.forget()
+            self._rng = rng
+        rejected = 0
+        while not self._spare:
+            if rejected >= MAX_REJECTIONS:
+                raise RuntimeError(
+                    f"None of {rejected:,} draws from the re-entry density was accepted: it has "
+                    "almost no mass where the posterior has, or log_k is far too large. It must "
+                    "be a density on PyMC's unconstrained space, such as log(sigma) for a "
+                    "positive sigma. Leave out `reentry` and `log_k` to have both fitted."
+                )
+            points = self._density.sample(rng, self._batch)
+            log_ratios = log_weights(self._logp_batch, self._density, points) - self._log_k
+            self._spare.extend(points[-rng.standard_exponential(len(points)) < log_ratios])
+            rejected += len(points)
+            if 2 * self._batch <= min(_LARGEST_BATCH, _BATCH_FLOATS // points.shape[1]):
+                self._batch *= 2
+        return self._spare.popleft()
+
+
+class AtomKernel:
+    """Algorithm 1: a proposal to visit the atom alternates with a move of the wrapped sampler.
+
+    Draws are taken after the move rather than before it, so a tour starts one move away from ν.
+    No move is then wasted, and its statistics, such as a divergence, describe the stored draw.
+    """
+
+    def __init__(self, atom: ArtificialAtom, move: Move) -> None:
+        self._atom, self._move = atom, move
+
+    def start(self, rng: np.random.Generator) -> Draw:
+        self._atom.forget()
+        return self._moved(self._atom.reenter(rng), True, rng)
+
+    def step(self, position: Array, rng: np.random.Generator) -> Draw:
+        if self._atom.absorbs(position, rng):
+            return self._moved(self._atom.reenter(rng), True, rng)
+        return self._moved(position, False, rng)
+
+    def _moved(self, position: Array, regeneration: bool, rng: np.random.Generator) -> Draw:
+        position, stats = self._move(position, rng)
+        return Draw(position, regeneration, stats)
+
+
+class AtomMetropolisKernel:
+    """Section 3.2.1: the proposal is the atom with probability ``share``, or else that of ``move``.
+
+    The Hastings ratio divides the atom's mass by ``share``, so ``atom`` has the constant k / share.
+    """
+
+    def __init__(self, atom: ArtificialAtom, move: Move, share: float) -> None:
+        self._atom, self._move, self._share = atom, move, share
+
+    def start(self, rng: np.random.Generator) -> Draw:
+        self._atom.forget()
+        return Draw(self._atom.reenter(rng), True)
+
+    def step(self, position: Array, rng: np.random.Generator) -> Draw:
+        if rng.random() >= self._share:
+            position, stats = self._move(position, rng)
+            return Draw(position, False, stats)
+        if self._atom.absorbs(position, rng):
+            return Draw(self._atom.reenter(rng), True)
+        return Draw(position, False)
+
+
+def sweep(moves: Sequence[Move]) -> Move:
+    """Make these moves one after another."""
+
+    def move(position: Array, rng: np.random.Generator) -> tuple[Array, dict[str, Any]]:
+        stats: dict[str, Any] = {}
+        for part in moves:
+            position, more = part(position, rng)
+            stats.update(more)
+        return position, stats
+
+    return move

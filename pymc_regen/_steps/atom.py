@@ -1,0 +1,204 @@
+"""Brockwell and Kadane's hybrid kernel, as a wrapper round PyMC's step methods."""
+
+import logging
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pymc_regen._bridge.flat_model import flat_model
+from pymc_regen._kernels.adaptation import adapted_sweep
+from pymc_regen._kernels.atom import ArtificialAtom, AtomKernel, Move, log_weights
+from pymc_regen._kernels.atom_constant import choose_log_k, regeneration_rate, slowest_correlation
+from pymc_regen._reentry.density import Density, as_density
+from pymc_regen._reentry.fit import fit_reentry
+from pymc_regen._reentry.storage import pack, unpack
+from pymc_regen._steps.adapt_rules import MixtureRule, adaptation_rule
+from pymc_regen._steps.base import RegenerativeStep
+from pymc_regen._steps.inner import InnerSteps
+from pymc_regen._types import Array, Block, Draw, Kernel, Pilot, Tuned
+
+_log = logging.getLogger("pymc.regen")
+
+_SHORTEST_PILOT = 50
+_TRIAL_DRAWS, _TRIAL_BATCH = 512, 128
+#: Batched trial draws from φ that cost as much as one density evaluation within a Python step.
+_TRIALS_PER_EVALUATION = 4
+_RARE_RATE, _HOPELESS_RATE = 0.01, 1e-6
+
+
+class Atom(RegenerativeStep):
+    """Make any PyMC step method regenerate.
+
+    Before each move of the wrapped step, the chain may start afresh with a draw from the overlap
+    of the posterior π and a re-entry density φ (Brockwell and Kadane 2005, Algorithm 1). That
+    leaves the posterior unchanged, and ``sample_stats["regeneration"]`` marks where it happened.
+    φ and the constant k are fitted at the end of tuning, and then frozen.
+
+    Parameters
+    ----------
+    step : step method, list of step methods or CompoundStep, optional
+        Together they must update every free variable. By default, PyMC assigns them.
+    reentry : object, optional
+        φ: a frozen ``scipy.stats`` distribution, or an object with ``sample(rng, n)`` and
+        ``logpdf(points)`` for points of shape (n, d). It is a density on PyMC's unconstrained
+        space, with ``model.value_vars`` flattened in order. By default, it is fitted.
+    log_k : float, optional
+        The chain starts afresh from x with probability min(1, kφ(x)/π(x)), where π is the model's
+        joint density. By default, k balances effective draws against the cost of re-entry. With
+        both ``reentry`` and ``log_k``, ``tune`` may be 0.
+    adapt : bool, dict or callable, optional
+        Go on adapting after tuning, at regenerations only, which keeps estimates and their errors
+        valid. True hands a rising share of the iterations to independence moves from a normal
+        mixture that is fitted to all draws so far. A dict does so too, and sets any of:
+
+        - ``components`` (2): the number of normal components.
+        - ``kappa`` (0.99): each tour multiplies the wrapped step's share by this.
+        - ``zeta`` (0.95): the largest share of independence moves.
+        - ``blocks`` (False): replace the steps of the listed variables one by one, with proposals
+          that are conditional on the other variables; True means every continuous step.
+
+        A callable is called as ``adapt(settings, tours)``, with a dict of the kernel's settings and
+        the latest whole tours, and returns a dict of the settings to change, or None.
+    model : Model, optional
+        By default, the model in context.
+    rng : int or Generator, optional
+        ``pm.sample`` replaces it with one generator for each chain.
+
+    See Also
+    --------
+    sample : Pools the tuning of all chains into one re-entry density.
+
+    Examples
+    --------
+    >>> with model:
+    ...     idata = pm.sample(step=rg.Atom(pm.NUTS()))
+    >>> rg.summary(idata)
+    """
+
+    name = "atom"
+    #: The share of iterations that propose the atom.
+    _share = 1.0
+
+    def __init__(
+        self,
+        step: Any = None,
+        reentry: Any = None,
+        *,
+        log_k: float | None = None,
+        adapt: Any = None,
+        model: Any = None,
+        rng: Any = None,
+    ) -> None:
+        flat = flat_model(model)
+        flat.check_regenerable()  # before PyMC compiles steps for it
+        if log_k is not None and not (isinstance(log_k, Real) and np.isfinite(log_k)):
+            raise ValueError(f"`log_k` must be a finite number; got {log_k!r}.")
+        self._log_k = log_k
+        self._reentry = None if reentry is None else as_density(reentry, flat.layout.size)
+        self._inner = InnerSteps(step, flat)
+        self._rule = adaptation_rule(adapt, self._inner, flat)
+        mixes = isinstance(self._rule, MixtureRule)
+        self._adaptive = self._rule is not None
+        self._min_tune = _SHORTEST_PILOT if mixes or reentry is None or log_k is None else 0
+        self._work: list[float] = []
+        super().__init__(
+            self._inner.vars,
+            stats={"independence_share": float, "independence_accepted": float} if mixes else {},
+            wrapped=self._inner.methods,
+            model=flat.model,
+            rng=rng,
+        )
+        # Compile once here, and not once in each chain's process.
+        self._inner.logp(np.zeros(flat.layout.size))
+
+    def _reset_pilot(self, tune: int, rng: np.random.Generator) -> None:
+        self._inner.reset()
+        self._work = []
+        super()._reset_pilot(tune, rng)
+
+    def _pilot_step(self, position: Array, rng: np.random.Generator) -> Draw:
+        position, stats = self._inner.move(position, rng)
+        self._work.append(self._inner.work(stats))
+        return Draw(position, False, stats)
+
+    def _pilot_state(self) -> Tuned:
+        return self._inner.settings() | {"work": np.array(self._work[len(self._work) // 2 :])}
+
+    def _pilot(self, draws: Array) -> Pilot:
+        return self._inner.pilot(draws)
+
+    def _fit(
+        self, pilots: Sequence[Pilot], states: Sequence[Tuned], rng: np.random.Generator
+    ) -> Tuned:
+        flat, tuned = self._flat, self._inner.pool(states)
+        draws = np.concatenate([pilot.draws for pilot in pilots])
+        if self._reentry is None:
+            fit = fit_reentry(
+                pilots,
+                flat.layout.discrete,
+                rng,
+                blocks=flat.layout.slices,
+                logp_batch=flat.logp_batch,
+            )
+            density, under_target = fit.density, fit.log_weights
+            tuned |= pack(density)
+        else:
+            density, under_target = self._reentry, np.concatenate([p.logp for p in pilots])
+            if len(draws):
+                under_target = under_target - density.logpdf(draws)
+
+        if self._log_k is None:
+            work = np.concatenate([state["work"] for state in states]).mean()
+            log_k = np.log(self._share) + choose_log_k(
+                under_target,
+                self._trial_weights(density, rng),
+                move_cost=_TRIALS_PER_EVALUATION * (work + 1),
+                correlation=slowest_correlation([pilot.draws for pilot in pilots]),
+                share=self._share,
+            )
+        else:
+            log_k = self._log_k
+        tuned["atom.log_k"] = np.array(float(log_k))
+        if len(draws) >= _SHORTEST_PILOT // 2:
+            self._judge(self._share * regeneration_rate(under_target, log_k - np.log(self._share)))
+        if isinstance(self._rule, MixtureRule):
+            tuned |= self._rule.start(draws, rng)
+        return tuned
+
+    def _trial_weights(self, density: Density, rng: np.random.Generator) -> Array:
+        batches = (density.sample(rng, _TRIAL_BATCH) for _ in range(_TRIAL_DRAWS // _TRIAL_BATCH))
+        return np.concatenate([log_weights(self._flat.logp_batch, density, b) for b in batches])
+
+    def _judge(self, rate: float) -> None:
+        """Speak up if the pilot predicts too few regenerations a draw."""
+        if rate >= _RARE_RATE:
+            return
+        outlook = f"The pilot predicts {1000 * rate:.2g} regenerations per 1,000 draws: "
+        if self._reentry is None and self._log_k is None:
+            _log.warning(
+                "%sno fitted re-entry density overlaps the posterior well. Raise `tune`, use "
+                "rg.sample, which pools the tuning of all chains, or reparameterise.",
+                outlook,
+            )
+            return
+        outlook += (
+            "the re-entry density misses the posterior, or log_k is too small. `reentry` must be a "
+            "density on PyMC's unconstrained space. Leave out `reentry` and `log_k` to fit both."
+        )
+        if not rate >= _HOPELESS_RATE:
+            raise ValueError(outlook)
+        _log.warning("%s", outlook)
+
+    def _kernel(self, tuned: Tuned) -> Kernel:
+        density = unpack(tuned) if self._reentry is None else self._reentry
+        log_k = float(tuned["atom.log_k"]) - np.log(self._share)
+        atom = ArtificialAtom(self._inner.logp, self._flat.logp_batch, density, log_k)
+        return self._join(atom, adapted_sweep(self._inner.frozen(tuned), self._inner.logp, tuned))
+
+    def _join(self, atom: ArtificialAtom, move: Move) -> Kernel:
+        return AtomKernel(atom, move)
+
+    def _adapt(self, tuned: Tuned, tours: Block, rng: np.random.Generator) -> Tuned:
+        return tuned if self._rule is None else self._rule(tuned, tours)

@@ -1,0 +1,208 @@
+"""Drive PyMC's step methods from flat vectors, as moves that have no memory."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from pymc.step_methods.arraystep import PopulationArrayStepShared
+from pymc.step_methods.compound import BlockedStep, CompoundStep, flat_statname, flatten_steps
+from pymc.step_methods.hmc.base_hmc import BaseHMC
+
+from pymc_regen._bridge.flat_model import FlatModel
+from pymc_regen._kernels.atom import Move, sweep
+from pymc_regen._steps import inner_state
+from pymc_regen._steps.base import RegenerativeStep
+from pymc_regen._types import Array, Pilot, Tuned
+
+_REMEMBERED_DENSITIES = 3
+
+
+class InnerSteps:
+    """A PyMC step, a list of them or a CompoundStep; None for PyMC's own assignment.
+
+    Attributes
+    ----------
+    methods : list of BlockedStep
+        The steps in the order in which they run, for ``RegenerativeStep(wrapped=...)``.
+    vars : list
+        The value variables that they update.
+    coordinates : list of array
+        The entries of a flat vector that each step updates.
+    """
+
+    def __init__(self, step: Any, flat: FlatModel) -> None:
+        self._flat = flat
+        self.methods = _flatten(_assigned_by_pymc(flat.model) if step is None else step)
+        for method in self.methods:
+            _refuse_unsuitable(method, flat.model)
+            if not hasattr(method, "rng"):  # PyMC's `sampling_state` insists on one
+                method.rng = np.random.default_rng()
+        self.vars = [var for method in self.methods for var in method.vars]
+        layout = flat.layout
+        entries = dict(zip(layout.names, layout.slices, strict=True))
+        self._names = [[var.name for var in method.vars] for method in self.methods]
+        self.coordinates = [np.r_[tuple(entries[name] for name in names)] for names in self._names]
+        self._untuned = [inner_state.numeric_attributes(method) for method in self.methods]
+        self._applied: Tuned | None = None
+        self._reached: Array | None = None
+        self._densities: dict[bytes, float] = {}
+        # A gradient sampler of the whole model has compiled all that we need.
+        self._whole = next(
+            (
+                index
+                for index, method in enumerate(self.methods)
+                if isinstance(method, BaseHMC) and len(self.coordinates[index]) == layout.size
+            ),
+            None,
+        )
+
+    def reset(self) -> None:
+        """Before a pilot, undo the tuning that ``reset_tuning`` and ``sampling_state`` miss."""
+        self._applied, self._reached, self._densities = None, None, {}
+        for method, untuned in zip(self.methods, self._untuned, strict=True):
+            inner_state.restore(method, untuned)
+
+    def move(self, position: Array, rng: np.random.Generator) -> tuple[Array, Mapping[str, Any]]:
+        """Run every step once as it stands, so tuning if it still tunes."""
+        moves = [partial(self._move_one, index) for index in range(len(self.methods))]
+        self._reached, stats = sweep(moves)(position, rng)
+        return self._reached, stats
+
+    def settings(self) -> Tuned:
+        """What the steps, now told to stop tuning, have learnt. Refuses any that goes on."""
+        position = self._reached
+        if position is None:
+            [position] = self._flat.starts(np.random.default_rng(0), 1, spread=0)
+        learnt = {}
+        for index, method in enumerate(self.methods):
+            own = inner_state.read(method, self._untuned[index])
+            learnt.update({f"inner.{index}.{name}": value for name, value in own.items()})
+            inner_state.check_no_memory(method, partial(self._move_one, index), position)
+        return learnt
+
+    def pool(self, settings: Sequence[Tuned]) -> Tuned:
+        """One set of `settings` that suits every pilot."""
+        return {
+            f"inner.{index}.{name}": value
+            for index, method in enumerate(self.methods)
+            for name, value in inner_state.pool(method, [_own(s, index) for s in settings]).items()
+        }
+
+    def frozen(self, tuned: Tuned) -> list[Move]:
+        """Each step as a move that depends on ``tuned``, its position and its generator alone."""
+        return [self._frozen_move(index, tuned) for index in range(len(self.methods))]
+
+    def logp(self, position: Array) -> float:
+        """The log density, which is free where NUTS has just been."""
+        value = self._densities.get(position.tobytes())
+        if value is None and self._whole is not None:
+            value = self._logp_and_grad(position)[0]
+        elif value is None:
+            value = self._flat.logp(position)
+        self._remember(position, value)
+        return value
+
+    def pilot(self, draws: Array) -> Pilot:
+        """Draws with their log densities and any gradients, without compiling anything more."""
+        if not len(draws):
+            return Pilot(draws, np.empty(0))
+        if self._whole is not None:
+            logp, grads = zip(*map(self._logp_and_grad, draws), strict=True)
+            return Pilot(draws, np.array(logp), np.array(grads))
+        flat = self._flat
+        return Pilot(
+            draws, flat.logp_batch(draws), flat.grad_batch(draws) if flat.has_gradient else None
+        )
+
+    def work(self, stats: Mapping[str, Any]) -> float:
+        """Roughly how many times a sweep with these statistics evaluated the density."""
+        counted = ("tree_size", "n_steps", "nstep_out", "nstep_in")
+        return sum(
+            (2 if isinstance(method, BaseHMC) else len(self.coordinates[index]))
+            + sum(stats.get(flat_statname(index, name), 0) for name in counted)
+            for index, method in enumerate(self.methods)
+        )
+
+    def _logp_and_grad(self, position: Array) -> tuple[float, Array]:
+        assert self._whole is not None
+        function, order = self.methods[self._whole]._logp_dlogp_func, self.coordinates[self._whole]
+        logp, ordered = function._pytensor_function(position[order].astype(function.dtype))
+        gradient = np.empty_like(position)
+        gradient[order] = ordered
+        return float(logp), gradient
+
+    def _frozen_move(self, index: int, tuned: Tuned) -> Move:
+        def move(position: Array, rng: np.random.Generator) -> tuple[Array, dict[str, Any]]:
+            if tuned is not self._applied:  # kernels share the steps
+                for i, method in enumerate(self.methods):
+                    inner_state.restore(method, self._untuned[i])
+                    inner_state.write(method, _own(tuned, i))
+                    method.stop_tuning()
+                self._applied = tuned
+            return self._move_one(index, position, rng)
+
+        return move
+
+    def _move_one(
+        self, index: int, position: Array, rng: np.random.Generator
+    ) -> tuple[Array, dict[str, Any]]:
+        method, layout = self.methods[index], self._flat.layout
+        inner_state.prepare(method, rng)
+        values = layout.unravel(position)
+        # A step over the whole model takes the point's order for that of its own variables.
+        point, reported = method.step({name: values[name] for name in self._names[index]} | values)
+        position = layout.ravel(point)
+        stats = dict(reported[0]) if reported else {}
+        if type(method) is pm.NUTS and index == self._whole:
+            self._remember(position, float(stats["model_logp"]))
+        if index < len(self.methods) - 1:
+            stats.pop("model_logp", None)  # it is not the density of the draw
+        return position, {flat_statname(index, name): value for name, value in stats.items()}
+
+    def _remember(self, position: Array, logp: float) -> None:
+        key = position.tobytes()
+        self._densities.pop(key, None)
+        self._densities[key] = logp
+        if len(self._densities) > _REMEMBERED_DENSITIES:
+            del self._densities[next(iter(self._densities))]
+
+
+def _own(tuned: Tuned, index: int) -> Tuned:
+    prefix = f"inner.{index}."
+    return {key.removeprefix(prefix): v for key, v in tuned.items() if key.startswith(prefix)}
+
+
+def _assigned_by_pymc(model: Any) -> Any:
+    return instantiate_steppers(model, *assign_step_methods(model, methods=pm.STEP_METHODS))
+
+
+def _flatten(step: Any) -> list[BlockedStep]:
+    if isinstance(step, list | tuple):
+        return [method for part in step for method in _flatten(part)]
+    if not isinstance(step, BlockedStep | CompoundStep):
+        raise TypeError(
+            "`step` must be a PyMC step method such as pm.NUTS(), a list of them, or None; "
+            f"got {step!r}. Samplers outside PyMC, such as nutpie, cannot be wrapped."
+        )
+    return flatten_steps(step)
+
+
+def _refuse_unsuitable(method: BlockedStep, model: Any) -> None:
+    name = type(method).__name__
+    if isinstance(method, RegenerativeStep):
+        raise ValueError(f"{name} regenerates already. Pass it as `step` without a wrapper.")
+    if isinstance(method, PopulationArrayStepShared):
+        raise ValueError(
+            f"{name} is a population sampler: its moves depend on the other chains, so one chain "
+            "cannot start afresh. Wrap pm.Metropolis or pm.Slice instead."
+        )
+    if isinstance(method, pm.DEMetropolisZ):
+        raise inner_state.goes_on_adapting(method)
+    if foreign := [var.name for var in method.vars if var not in model.value_vars]:
+        raise ValueError(
+            f"{name} was made for another model, whose variables it updates: {', '.join(foreign)}. "
+            "Create it inside this model's `with` block."
+        )
