@@ -1,0 +1,54 @@
+"""Retrospective splitting: Hobert, Jones, Presnell and Rosenthal (2002), equation 8."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_regen._types import Array, Draw
+
+_ROUNDING = 1e-8
+
+
+class MinorizationError(ValueError):
+    """A regeneration probability lies outside [0, 1]."""
+
+
+def checked_probability(
+    probability: float, before: Any, after: Any, describe: Callable[[Any], str] = str
+) -> float:
+    """Return the probability that a move regenerates, or refuse it and show the move."""
+    if not -_ROUNDING <= probability <= 1 + _ROUNDING:
+        raise MinorizationError(
+            f"The regeneration probability is {probability:.9g}, outside [0, 1], for the move\n"
+            f"  from {describe(before)}\n  to   {describe(after)}\n"
+            "So s(x) q(y) is not a lower bound on the transition density k(y | x) there."
+        )
+    return probability
+
+
+class SplitKernel:
+    """Make each move as usual, then toss a coin for whether it came from ν.
+
+    ``draw_start`` draws from ν, and ``probability(x, y)`` is s(x) q(y) / k(y | x).
+    ``describe`` names a position's coordinates in error messages.
+    """
+
+    def __init__(
+        self,
+        move: Callable[[Array, np.random.Generator], tuple[Array, Any]],
+        draw_start: Callable[[np.random.Generator], Array],
+        probability: Callable[[Array, Array], float],
+        describe: Callable[[Array], str] = str,
+    ) -> None:
+        self.move, self.draw_start = move, draw_start
+        self.probability, self.describe = probability, describe
+
+    def start(self, rng: np.random.Generator) -> Draw:
+        return Draw(self.draw_start(rng), True)
+
+    def step(self, position: Array, rng: np.random.Generator) -> Draw:
+        moved, stats = self.move(position, rng)
+        chance = self.probability(position, moved)
+        chance = checked_probability(chance, position, moved, self.describe)
+        return Draw(moved, bool(rng.random() < chance), stats)

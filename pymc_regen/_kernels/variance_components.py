@@ -1,0 +1,158 @@
+"""Block Gibbs for normal models with gamma priors on their precisions, and its minorization.
+
+A sweep draws each precision λ from Gamma(shape, rate + S/2), where S is a sum of squares of the
+effects, and then all effects at once. The distinguished point enters through its own S alone, and
+the small set is a box for the precisions (Hobert, Jones and Robert 2006, section 5.1).
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import gammainc, gammaincinv
+
+from pymc_regen._kernels.lookahead import Lookahead, batch_sizes
+from pymc_regen._types import Array, Draw
+
+
+class Effects(Protocol):
+    """The normal block of a model. The last variance component is the noise."""
+
+    @property
+    def size(self) -> int:
+        """How many effects there are. The fixed ones come first."""
+
+    @property
+    def counts(self) -> Array:
+        """How many squares each component's sum has."""
+
+    def squares(self, effects: Array) -> Array:
+        """Each component's sum of squares."""
+
+    def draw(self, precisions: Array, noise: Array, prior: "Prior") -> Array:
+        """Turn standard normal noise into a draw of the effects given the precisions."""
+
+
+class Prior(NamedTuple):
+    """λ^(shape - 1) exp(-rate λ) for each precision, and exp(shift'β - β' precision β / 2)."""
+
+    shapes: Array
+    rates: Array
+    precision: Array
+    shift: Array
+
+
+class SmallSet(NamedTuple):
+    """The sums of squares at the distinguished point, and the box for the precisions."""
+
+    squares: Array
+    low: Array
+    high: Array
+
+    def worst_corner(self, squares: Array) -> Array:
+        return np.where(squares > self.squares, self.high, self.low)
+
+
+@dataclass(frozen=True)
+class VarianceComponents:
+    """A posterior on positions that hold the effects, followed by the precisions."""
+
+    effects: Effects
+    prior: Prior
+
+    @property
+    def shapes(self) -> Array:
+        return self.prior.shapes + self.effects.counts / 2
+
+    def rates(self, squares: Array) -> Array:
+        return self.prior.rates + squares / 2
+
+    def squares(self, positions: Array) -> Array:
+        return np.array([self.effects.squares(row[: self.effects.size]) for row in positions])
+
+    def logp(self, positions: Array) -> Array:
+        """The log density, up to a constant, with respect to the effects and the precisions."""
+        fixed, precisions = positions[:, : len(self.prior.shift)], positions[:, self.effects.size :]
+        gamma = (self.shapes - 1) * np.log(precisions)
+        gamma -= self.rates(self.squares(positions)) * precisions
+        normal = fixed * (self.prior.shift - fixed @ self.prior.precision / 2)
+        return gamma.sum(axis=1) + normal.sum(axis=1)
+
+    def sweeps(self, position: Array, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The next ``size`` positions, and the sums of squares that each was drawn from."""
+        block, prior = self.effects, self.prior
+        noise = rng.standard_normal((size, block.size))
+        precisions = rng.standard_gamma(self.shapes, (size, len(prior.rates)))
+        effects, squares = np.empty_like(noise), np.empty_like(precisions)
+        last = position[: block.size]
+        for i, precision in enumerate(precisions):
+            squares[i] = sums = block.squares(last)
+            precision /= self.rates(sums)
+            effects[i] = last = block.draw(precision, noise[i], prior)
+        return np.hstack([effects, precisions]), squares
+
+    def box_levels(self, small: SmallSet) -> Array:
+        """The conditional distribution functions at the distinguished point, at the box's ends."""
+        return gammainc(self.shapes, self.rates(small.squares) * np.array([small.low, small.high]))
+
+    def regeneration_rate(self, small: SmallSet, squares: Array) -> float:
+        """The mean of s over states with these sums of squares (equation 14)."""
+        log_infimum = self.shapes * np.log(self.rates(squares) / self.rates(small.squares))
+        log_infimum -= (squares - small.squares) * small.worst_corner(squares) / 2
+        below, above = self.box_levels(small)
+        return float(np.exp(log_infimum.sum(axis=1)).mean() * np.prod((above - below).clip(0)))
+
+
+@dataclass(eq=False)
+class VarianceComponentsKernel(Lookahead):
+    """Runs a batch of sweeps, then finds their regenerations all at once (equation 15)."""
+
+    model: VarianceComponents
+    small: SmallSet
+
+    def chain(self, position: Array | None, rng: np.random.Generator) -> Iterator[Draw]:
+        small = self.small
+        if position is None:
+            position = self._first(rng)
+            yield Draw(position, True)
+        for size in batch_sizes():
+            positions, squares = self.model.sweeps(position, size, rng)
+            precisions = positions[:, self.model.effects.size :]
+            inside = np.all((small.low <= precisions) & (precisions <= small.high), axis=1)
+            log_chances = (squares - small.squares) * (precisions - small.worst_corner(squares)) / 2
+            regenerates = inside & (-rng.exponential(size=size) < log_chances.sum(axis=1))
+            yield from map(Draw, positions, regenerates.tolist())
+            position = positions[-1]
+
+    def _first(self, rng: np.random.Generator) -> Array:
+        model = self.model
+        levels = rng.uniform(*model.box_levels(self.small))
+        precisions = gammaincinv(model.shapes, levels) / model.rates(self.small.squares)
+        noise = rng.standard_normal(model.effects.size)
+        return np.r_[model.effects.draw(precisions, noise, model.prior), precisions]
+
+
+def choose_small_set(model: VarianceComponents, draws: Array, given: SmallSet) -> SmallSet:
+    """Fill in the entries of ``given`` that are NaN, so as to regenerate most often on ``draws``."""
+    squares = model.squares(draws)
+    centre = np.where(np.isnan(given.squares), np.median(squares, axis=0), given.squares)
+    ends = gammaincinv(model.shapes, np.array([[0.15], [0.85]])) / model.rates(centre)
+    settings = np.array(given)
+    free = np.isnan(settings)
+    guess = np.vstack([centre, ends])[free]
+
+    def complete(log_factors: Array) -> SmallSet:
+        filled = settings.copy()
+        filled[free] = guess * np.exp(log_factors)
+        return SmallSet(*filled)
+
+    def cost(log_factors: Array) -> float:
+        return -np.log(model.regeneration_rate(complete(log_factors), squares) + 1e-300)
+
+    if not free.any():
+        return given
+    simplex = np.vstack([np.zeros(len(guess)), 0.1 * np.eye(len(guess))])
+    options = {"initial_simplex": simplex, "xatol": 0.01, "fatol": 1e-3, "adaptive": True}
+    return complete(minimize(cost, simplex[0], method="Nelder-Mead", options=options).x)
