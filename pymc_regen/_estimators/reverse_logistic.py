@@ -1,0 +1,141 @@
+"""Ratios of normalising constants from many runs (Tan, Doss and Hobert 2015, eq. 2.13-2.16).
+
+``log_densities`` has a row for each run's unnormalised log density and a column for each draw.
+The draws are in order of run, and ``sizes`` counts each run's.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.special import logsumexp
+
+from pymc_regen._types import Array
+
+_TOLERANCE = 1e-10
+_MAX_STEPS = 200
+_MAX_HALVINGS = 50
+
+
+class RunMixture:
+    """The runs as one mixture, given their log normalising constants up to a shared term.
+
+    Each run's share is proportional to its draws, unless ``log_shares`` says otherwise.
+    """
+
+    def __init__(
+        self,
+        log_densities: Array,
+        sizes: Array,
+        log_constants: Array,
+        log_shares: Array | None = None,
+    ) -> None:
+        self.sizes = np.asarray(sizes)
+        self.log_constants = log_constants - log_constants[0]
+        self._log_shares = np.log(self.sizes) if log_shares is None else log_shares
+        terms = log_densities + (self._log_shares - self.log_constants)[:, None]
+        largest = terms.max(axis=0)
+        terms -= largest
+        totals = np.exp(terms, out=terms).sum(axis=0)
+        self._log_density = largest + np.log(totals)
+        #: The probability that each draw came from each run (eq. 2.13).
+        self.membership = np.divide(terms, totals, out=terms)
+
+    @property
+    def log_base(self) -> Array:
+        """Subtract it from a target's log density for weights whose mean is the Bayes factor.
+
+        The factor is over the first run, and the weights are the terms of eq. 2.20.
+        """
+        log_sizes = np.log(self.sizes / self.sizes.sum())
+        return self._log_density - np.repeat(self._log_shares - log_sizes, self.sizes)
+
+    @cached_property
+    def overlap(self) -> Array:
+        """Entry (l, s) is the mean probability that a draw of run l came from run s."""
+        firsts = np.cumsum(self.sizes) - self.sizes
+        return (np.add.reduceat(self.membership, firsts, axis=1) / self.sizes).T
+
+    @cached_property
+    def shared_draws(self) -> Array:
+        """How many draws tell two runs' constants apart. Its inverse is a variance for iid draws."""
+        return self.membership @ self.membership.T
+
+    @property
+    def information(self) -> Array:
+        """Minus the Hessian of eq. 2.14, which is the paper's B times the number of draws."""
+        between = self.shared_draws - np.diag(np.diag(self.shared_draws))
+        return np.diag(between.sum(axis=1)) - between
+
+    def influence(self) -> Array:
+        """Each draw's part in the errors of estimated log constants, with shape (draws, runs).
+
+        The products of its tour sums add up to the covariance of eq. 2.16, on the log scale.
+        """
+        centred = self.membership.T - np.repeat(self.overlap, self.sizes, axis=0)
+        inverse = np.zeros_like(self.information)
+        inverse[1:, 1:] = np.linalg.inv(self.information[1:, 1:])
+        return centred @ inverse
+
+    def _gain_over(self, other: "RunMixture") -> float:
+        """The difference of eq. 2.14, taken draw by draw so that large offsets cancel."""
+        moved = self.sizes @ (other.log_constants - self.log_constants)
+        return float(moved + np.sum(other._log_density - self._log_density))
+
+
+def fit_mixture(log_densities: Array, sizes: Array, names: Sequence[str]) -> RunMixture:
+    """Estimate the constants by Newton's method. Runs that do not connect are an error."""
+    # A term common to all runs carries no information, and a large one would cost digits.
+    relative = log_densities - log_densities.max(axis=0)
+    mixture = RunMixture(relative, sizes, _rough_constants(relative, sizes))
+    for _ in range(_MAX_STEPS):
+        excess = mixture.membership.sum(axis=1) - sizes
+        if np.abs(excess / sizes).max() < _TOLERANCE:
+            break
+        better = _newton_step(mixture, relative, excess)
+        if better is None:
+            break
+        mixture = better
+    groups = connected_groups(mixture.shared_draws >= 1)
+    if len(groups) > 1:
+        raise ValueError(
+            f"The runs fall into groups that share no draws: {name_groups(groups, names)}. Their "
+            "normalising constants cannot be compared. Add runs that lie between the groups."
+        )
+    return RunMixture(log_densities, sizes, mixture.log_constants)
+
+
+def connected_groups(linked: Array) -> list[Array]:
+    """The sets of runs that a chain of links joins."""
+    count, labels = connected_components(linked, directed=False)
+    return [np.flatnonzero(labels == label) for label in range(count)]
+
+
+def name_groups(groups: Sequence[Array], names: Sequence[str]) -> str:
+    """Groups of runs, for a message."""
+    return " and ".join("[" + "; ".join(names[run] for run in group) + "]" for group in groups)
+
+
+def _rough_constants(log_densities: Array, sizes: Array) -> Array:
+    """Two self-consistent steps. They undo offsets so large that the Hessian underflows."""
+    log_constants = logsumexp(log_densities, axis=1)
+    for _ in range(2):
+        log_base = RunMixture(log_densities, sizes, log_constants).log_base
+        log_constants = logsumexp(log_densities - log_base, axis=1)
+    return log_constants
+
+
+def _newton_step(mixture: RunMixture, log_densities: Array, excess: Array) -> RunMixture | None:
+    """The next iterate, or None once no step improves on this one."""
+    sizes = mixture.sizes
+    # The ridge leaves the solution as it is, and bounds the step while runs hardly overlap.
+    ridge = 1e-6 * np.abs(excess).max() * np.eye(len(sizes) - 1)
+    step = np.append(0.0, np.linalg.solve(mixture.information[1:, 1:] + ridge, excess[1:]))
+    for _ in range(_MAX_HALVINGS):
+        trial = RunMixture(log_densities, sizes, mixture.log_constants + step)
+        # Short steps always improve, by less than the objective can resolve.
+        if np.abs(step).max() < 0.1 or trial._gain_over(mixture) > 0:
+            return trial
+        step = step / 2
+    return None

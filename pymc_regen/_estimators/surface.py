@@ -1,0 +1,123 @@
+"""Bayes factors and means at many targets from the same runs, one target at a time.
+
+Theorems 1 and 2 of Tan, Doss and Hobert (2015). The values are read once for each target and all
+else is done on tour sums, so neither the errors nor the memory grow as draws × targets.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_regen._estimators.ratio import Estimate, Weights
+from pymc_regen._estimators.tours import Tours
+from pymc_regen._types import Array
+
+#: A variance from this many pieces is good to a few per cent, and more would only cost time.
+_PIECES, _PIECES_A_RUN = 2048, 128
+
+
+def merge_tours(tours: Tours) -> Tours:
+    """Join neighbouring tours of runs that have very many. The pieces stay independent."""
+    most = max(_PIECES // tours.runs, _PIECES_A_RUN)
+    bounds = np.searchsorted(tours.run, np.arange(tours.runs + 1))
+    firsts = np.concatenate(
+        [
+            np.arange(start, stop, math.ceil((stop - start) / most))
+            for start, stop in zip(bounds[:-1], bounds[1:], strict=True)
+        ]
+    )
+    return replace(
+        tours,
+        lengths=np.add.reduceat(tours.lengths, firsts),
+        whole=np.logical_or.reduceat(tours.whole, firsts),
+        chain=tours.chain[firsts],
+        run=tours.run[firsts],
+    )
+
+
+class Surface:
+    """Runs that can be reweighted to any target.
+
+    Parameters
+    ----------
+    tours
+        The tours of all runs.
+    log_base : (draws,)
+        What to subtract from a target's log density to get its log weights.
+    first_stage : (pieces, runs), optional
+        Residuals of the estimated log constants, on `merge_tours` of the draws that gave them.
+    same_draws
+        Whether those are these very draws, so that the two errors are correlated.
+    values : (draws, p), optional
+        Quantities whose means are wanted at every target.
+    """
+
+    def __init__(
+        self,
+        tours: Tours,
+        log_base: Array,
+        first_stage: Array | None = None,
+        same_draws: bool = False,
+        values: Array | None = None,
+    ) -> None:
+        self._tours, self._pieces = tours, merge_tours(tours)
+        self._firsts = np.searchsorted(self._pieces.run, np.arange(tours.runs))
+        self._log_base = log_base
+        self._first_stage = np.empty((0, tours.runs)) if first_stage is None else first_stage
+        self._same_draws = same_draws
+        self._fixed = [] if values is None or not values.size else [_from_origin(values, 0)]
+
+    def at(self, log_density: Array, own_values: Array | None = None) -> Estimate:
+        """The log Bayes factor over the first run, the means of the values, and those of its own.
+
+        ``own_values`` (draws, q) are quantities whose definition changes with the target.
+        """
+        with np.errstate(all="ignore"):
+            log_weights = log_density - self._log_base
+            weights = Weights(self._tours, log_weights)
+            normalised, top = weights.normalised, int(np.argmax(log_weights))
+            shares = np.add.reduceat(normalised, self._pieces.edges[:-1])
+            log_mean = log_weights[top] - np.log(normalised[top] * len(normalised))
+            value, sums = [np.array([log_mean])], [shares[:, None]]
+            blocks = list(self._fixed)
+            if own_values is not None:
+                blocks.append(_from_origin(own_values, top))
+                blocks[-1][1][normalised == 0] = 0  # The target may be undefined there.
+            for origin, block in blocks:
+                totals = self._pieces.adder(normalised) @ block
+                mean = totals.sum(axis=0)
+                value.append(origin + mean)
+                sums.append(totals - np.outer(shares, mean))
+            residuals = self._residuals(np.hstack(sums))
+        return Estimate(np.concatenate(value), residuals, np.empty((0, 0)), weights)
+
+    def run_shares(self, estimate: Estimate) -> Array:
+        """The share of an estimate's weight that each run carries."""
+        return np.add.reduceat(estimate.weights.normalised, self._pieces.edges[self._firsts])
+
+    def _residuals(self, sums: Array) -> Array:
+        # A run's total is the estimate's slope in its log constant: M and H of eq. 2.21.
+        first_stage = self._first_stage @ np.add.reduceat(sums, self._firsts)
+        second_stage = self._pieces.centre(sums)
+        if self._same_draws:
+            return second_stage + first_stage
+        return np.vstack([second_stage, first_stage])
+
+
+def difference(estimate: Estimate, baseline: Estimate) -> Estimate:
+    """One estimate less another from the same draws. The error that they share cancels."""
+    with np.errstate(invalid="ignore"):
+        return replace(
+            estimate,
+            value=estimate.value - baseline.value,
+            residuals=estimate.residuals - baseline.residuals,
+            influence=estimate.influence - baseline.influence,
+        )
+
+
+def _from_origin(values: Array, draw: int) -> tuple[Array, Array]:
+    """Measuring from one draw keeps constants exact and large offsets harmless."""
+    origin = values[draw].astype(float)
+    with np.errstate(invalid="ignore"):
+        return origin, np.ascontiguousarray(values - origin)
