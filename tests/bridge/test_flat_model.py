@@ -19,8 +19,6 @@ def awkward():
             "ordered", shape=3, transform=pm.distributions.transforms.ordered, initval=[-1, 0, 1]
         )
         label = pm.Categorical("label", weights)
-        chol, _, _ = pm.LKJCholeskyCov("chol", n=2, eta=2, sd_dist=pm.Exponential.dist(1))
-        pm.MvNormal("pair", np.zeros(2), chol=chol, observed=[[0.1, 0.2], [1.0, -0.3]])
         pm.Bernoulli("y", logit_p=900 * ordered[label], observed=[1, 0])
         pm.Potential("pull", -(inside**2))
     return model

@@ -1,0 +1,33 @@
+"""The normalising constant of a target, from its weights against a re-entry density."""
+
+import numpy as np
+from scipy.optimize import brentq
+
+from pymc_regen._types import Array
+
+
+def log_normaliser(under_target: Array, under_reentry: Array) -> float:
+    """Meng and Wong's (1996) optimal bridge estimate of log Z.
+
+    The arguments are log π − log φ at draws from π and from φ. It is -inf where they do not overlap.
+    """
+    both = np.concatenate([under_target, under_reentry])
+    if not (np.isfinite(under_target).any() and np.isfinite(under_reentry).any()):
+        return -np.inf
+    both = both[np.isfinite(both)]
+    odds = np.log(len(under_target) / len(under_reentry))
+
+    def imbalance(log_z: float) -> float:
+        # Each sample's expected number of draws that would be taken for the other's.
+        return _log_expected(log_z - odds - under_target) - _log_expected(
+            under_reentry + odds - log_z
+        )
+
+    margin = abs(odds) + np.log(len(under_target) + len(under_reentry)) + 1
+    margin += 1e-12 * np.abs(both).max()
+    return float(brentq(imbalance, both.min() - margin, both.max() + margin, maxiter=2000))
+
+
+def _log_expected(log_odds: Array) -> float:
+    terms = np.minimum(log_odds, 0) - np.log1p(np.exp(-np.abs(log_odds)))
+    return terms.max() + np.log(np.exp(terms - terms.max()).sum())

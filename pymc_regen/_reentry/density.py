@@ -1,0 +1,63 @@
+"""What a re-entry density must do, and adapters for those that users bring."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from pymc_regen._types import Array
+
+
+class Density(Protocol):
+    """A normalised density on flat vectors."""
+
+    def sample(self, rng: np.random.Generator, n: int) -> Array:
+        """n independent draws, one a row."""
+
+    def logpdf(self, positions: Array) -> Array:
+        """The log density of each row."""
+
+
+class _UserDensity:
+    """Checks the shapes that a user's density returns. A scalar law applies to each coordinate."""
+
+    def __init__(self, source: Any, size: int) -> None:
+        self._source, self._size = source, size
+        self._is_scipy = hasattr(source, "rvs")
+        self._scalar = self._is_scipy and hasattr(source, "ppf")
+        self._log_density = getattr(source, "logpdf", None) or source.logpmf
+
+    def sample(self, rng: np.random.Generator, n: int) -> Array:
+        if self._is_scipy:
+            draws = self._source.rvs(size=(n, self._size) if self._scalar else n, random_state=rng)
+        else:
+            draws = self._source.sample(rng, n)
+        if np.size(draws) != n * self._size:
+            raise ValueError(
+                f"The density's draws have {np.size(draws) / n:g} coordinates, but the model has "
+                f"{self._size}: its value variables, transformed and flattened, in order."
+            )
+        return np.asarray(draws, dtype=float).reshape(n, self._size)
+
+    def logpdf(self, positions: Array) -> Array:
+        values = np.asarray(self._log_density(positions), dtype=float)
+        if self._scalar:
+            return values.sum(axis=1)
+        if values.size != len(positions):
+            raise ValueError(
+                f"The density's logpdf must return one value for each of the {len(positions)} "
+                f"rows it is given, not shape {values.shape}."
+            )
+        return values.reshape(len(positions))
+
+
+def as_density(source: Any, size: int) -> Density:
+    """Adapt a frozen SciPy distribution, or any object with ``sample(rng, n)`` and ``logpdf``."""
+    can_draw = hasattr(source, "rvs") or hasattr(source, "sample")
+    if not (can_draw and (hasattr(source, "logpdf") or hasattr(source, "logpmf"))):
+        raise TypeError(
+            "A density must be a frozen SciPy distribution, or have sample(rng, n) and "
+            f"logpdf(positions) on the unconstrained space; got {type(source).__name__}."
+        )
+    density = _UserDensity(source, size)
+    density.logpdf(density.sample(np.random.default_rng(0), 2))  # fail now, not after tuning
+    return density
