@@ -1,0 +1,112 @@
+"""Labelled variables as the columns of a matrix of draws, and results back under their labels."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import product
+from typing import Literal, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from pymc_regen._display import listing
+from pymc_regen._trace.format import SAMPLE_DIMS
+from pymc_regen._types import Array
+
+VarNames: TypeAlias = str | Sequence[str] | None
+FilterVars: TypeAlias = Literal["like", "regex"] | None
+
+_BLOCK_ELEMENTS = 2**20
+_NARROWEST_BLOCK = 8  # one cache line
+
+
+class Columns:
+    """One column for each element of the selected variables, in the order of ``az.summary``."""
+
+    def __init__(
+        self, posterior: xr.Dataset, var_names: VarNames = None, filter_vars: FilterVars = None
+    ) -> None:
+        self._posterior = posterior
+        self._variables = {}
+        for name in select_names(list(map(str, posterior.data_vars)), var_names, filter_vars):
+            variable = posterior.variables[name]
+            if variable.dtype.kind not in "biuf" or not set(SAMPLE_DIMS) <= set(variable.dims):
+                raise TypeError(
+                    f"{name!r} does not hold real numbers for each chain and draw. Leave it out "
+                    "with var_names."
+                )
+            self._variables[name] = variable.transpose(*SAMPLE_DIMS, ...)
+        self._sizes = [math.prod(variable.shape[2:]) for variable in self._variables.values()]
+        if not len(self):
+            raise ValueError("No variable is selected. Check var_names, filter_vars and coords.")
+
+    def __len__(self) -> int:
+        return sum(self._sizes)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        labels = []
+        for name, variable in self._variables.items():
+            axes = [map(str, self._posterior[dim].values) for dim in variable.dims[2:]]
+            labels += [f"{name}[{', '.join(at)}]" if at else name for at in product(*axes)]
+        return labels
+
+    def blocks(self) -> Iterator[Array]:
+        """Arrays of shape (draws, a few columns), so that memory does not grow with the trace."""
+        draws = self._posterior.sizes["chain"] * self._posterior.sizes["draw"]
+        width = max(_NARROWEST_BLOCK, _BLOCK_ELEMENTS // draws)
+        waiting: list[Array] = []
+        for variable, size in zip(self._variables.values(), self._sizes, strict=True):
+            values = variable.values.reshape(*variable.shape[:2], size)
+            for start in range(0, size, width):
+                waiting.append(values[:, :, start : start + width].reshape(draws, -1))
+                if sum(part.shape[1] for part in waiting) >= width:
+                    yield _side_by_side(waiting)
+                    waiting = []
+        if waiting:
+            yield _side_by_side(waiting)
+
+    def matrix(self) -> Array:
+        """All columns at once."""
+        return _side_by_side(list(self.blocks()))
+
+    def dataset(self, results: Array) -> xr.Dataset:
+        """One number for each column, under the variables' dimensions and coordinates."""
+        parts = np.split(results, np.cumsum(self._sizes)[:-1])
+        variables = {
+            name: (variable.dims[2:], part.reshape(variable.shape[2:]))
+            for (name, variable), part in zip(self._variables.items(), parts, strict=True)
+        }
+        dims = {dim for own_dims, _ in variables.values() for dim in own_dims}
+        coords = {n: c.variable for n, c in self._posterior.coords.items() if set(c.dims) <= dims}
+        return xr.Dataset(variables, coords)
+
+
+def _side_by_side(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1, dtype=float)
+
+
+def select_names(available: list[str], var_names: VarNames, filter_vars: FilterVars) -> list[str]:
+    """Choose variables by ArviZ's rules: names, parts or patterns, and ``~`` to leave out."""
+    if filter_vars not in (None, "like", "regex"):
+        raise ValueError(f"filter_vars must be None, 'like' or 'regex', not {filter_vars!r}.")
+    if var_names is None:
+        return available
+
+    def matches(pattern: str) -> list[str]:
+        if filter_vars == "like":
+            return [name for name in available if pattern in name]
+        if filter_vars == "regex":
+            return [name for name in available if re.search(pattern, name)]
+        if pattern not in available:
+            raise KeyError(f"No variable {pattern!r}: the trace has {listing(available, 12)}.")
+        return [pattern]
+
+    patterns = [var_names] if isinstance(var_names, str) else list(var_names)
+    negated = [p for p in patterns if p.startswith("~") and p not in available]
+    if negated:
+        excluded = {name for pattern in negated for name in matches(pattern[1:])}
+        return [name for name in available if name not in excluded]
+    chosen = dict.fromkeys(name for pattern in patterns for name in matches(pattern))
+    return [name for name in available if name in chosen] if filter_vars else list(chosen)

@@ -1,0 +1,102 @@
+"""The log weights that take runs to a target."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from pymc_regen._analysis.model_checks import (
+    check_same_data,
+    check_same_variables,
+    free_values,
+    support_problems,
+)
+from pymc_regen._analysis.per_draw import one_per_draw
+from pymc_regen._bridge.joint_density import JointDensity, Values, total
+from pymc_regen._compat import Trace
+from pymc_regen._display import listing
+from pymc_regen._trace.read import Draws, read
+from pymc_regen._trace.reweighted import with_weights
+from pymc_regen._types import Array
+
+Target: TypeAlias = pm.Model | ArrayLike | Callable[[xr.Dataset], ArrayLike]
+Models: TypeAlias = pm.Model | Sequence[pm.Model] | None
+
+
+def weigh(
+    data: Trace | Sequence[Trace],
+    target: Target,
+    model: Models,
+    log_constants: ArrayLike | None,
+    first_stage: Sequence[Trace] | None,
+) -> Draws:
+    """The draws of one run, or of several end to end, with their weights."""
+    if isinstance(data, list | tuple):
+        from pymc_regen._analysis.many_runs import weigh_runs
+
+        return weigh_runs(data, target, model, log_constants, first_stage)
+    if log_constants is not None or first_stage is not None or isinstance(model, list | tuple):
+        raise ValueError("log_constants, first_stage and a list of models need a list of runs.")
+    draws = read(data)
+    if draws.reweighted:
+        raise ValueError("This result is reweighted already. Reweight the original trace.")
+    if not isinstance(target, pm.Model):
+        ratios = target(draws.posterior) if callable(target) else target
+        return with_weights(draws, checked(one_per_draw(ratios, draws, "The log ratios")))
+
+    model = sampled_model(model, target)
+    check_same_variables(model, target)
+    check_same_data(data, model)
+    base_density, target_density = JointDensity(model), JointDensity(target)
+    base_logp = log_density(base_density, free_values(draws, model), sampled=True)
+    values = free_values(draws, target, "target")
+    log_weights = checked(log_density(target_density, values, sampled=False) - base_logp)
+    problems = support_problems([base_density], target_density, values)
+    return with_weights(draws, log_weights, problems=problems)
+
+
+def sampled_model(model: Any, target: pm.Model) -> pm.Model:
+    """The model given, or the one in context unless that is the target."""
+    if model is None:
+        model = pm.Model.get_context(error_if_none=False)
+        if model is None or model is target:
+            raise TypeError("Pass model=, the model that was sampled, beside the target.")
+    if not isinstance(model, pm.Model):
+        raise TypeError(f"model must be a PyMC model, not {type(model).__name__}.")
+    return model
+
+
+def log_density(density: JointDensity, values: Values, *, sampled: bool) -> Array:
+    """The joint log density: finite if the model was ``sampled``, and otherwise perhaps -inf."""
+    terms = density.terms(values)
+    logp = total(terms.values(), len(values[density.priors[0]]))
+    wrong = ~np.isfinite(logp) if sampled else ~(logp < np.inf)
+    if not wrong.any():
+        return logp
+    names = listing([name for name, term in terms.items() if not np.isfinite(term[wrong]).all()])
+    if sampled:
+        raise ValueError(
+            f"The model's log density of {names} is not finite at {wrong.sum()} draws, so it is "
+            "not the model that was sampled. Were model and target swapped?"
+        )
+    raise ValueError(
+        f"The target's log density of {names} is NaN or +inf at {wrong.sum()} draws. Check it "
+        "with target.debug()."
+    )
+
+
+def checked(log_weights: Array) -> Array:
+    """The log weights, if they define a distribution."""
+    if wrong := np.count_nonzero(~(log_weights < np.inf)):
+        raise ValueError(
+            f"{wrong} of the log ratios are NaN or +inf. Use -inf for a draw that the target rules "
+            "out."
+        )
+    if np.isneginf(log_weights).all():
+        raise ValueError(
+            "Every log ratio is -inf: the target rules out every draw. Sample the target itself."
+        )
+    return log_weights

@@ -1,0 +1,115 @@
+"""A model's joint log density on the constrained space, evaluated at the draws of a trace.
+
+No Jacobian enters, so two models can be compared whatever their transforms.
+"""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.basic import transformed_conditional_logp
+from pymc.logprob.transforms import IntervalTransform
+from pymc.logprob.utils import replace_rvs_by_values
+from pytensor.graph import Variable
+
+from pymc_regen._bridge.batch import BatchFunction, plain_tensor
+from pymc_regen._types import Array
+
+Values = Mapping[str, Array]
+
+
+class JointDensity:
+    """The terms of a model's log density. ``pm.Data`` is read at each call.
+
+    Methods take ``values``: each free variable by name, with one leading dimension of draws.
+    """
+
+    def __init__(self, model: pm.Model) -> None:
+        self.model = model
+        #: A symbolic value for each free variable.
+        self.inputs = {rv.name: rv.type(name=rv.name) for rv in model.free_RVs}
+        self.priors = list(self.inputs)
+        self.likelihoods = [rv.name for rv in model.observed_RVs]
+        self.potentials = [potential.name for potential in model.potentials]
+        self._values = {**model.rvs_to_values, **{model[n]: v for n, v in self.inputs.items()}}
+        self._functions: dict[tuple[str, tuple[str, ...]], BatchFunction] = {}
+
+    @cached_property
+    def term_graphs(self) -> dict[str, Variable]:
+        """The scalar log density of each free variable, observed variable and Potential."""
+        rvs = self.model.basic_RVs
+        logps = transformed_conditional_logp(rvs, rvs_to_values=self._values, rvs_to_transforms={})
+        logps += self._at_values(self.model.potentials)
+        names = [variable.name for variable in rvs + self.model.potentials]
+        terms = {name: plain_tensor(logp).sum() for name, logp in zip(names, logps, strict=True)}
+        for rv in self.model.free_RVs:
+            if (outside := self._outside_transform(rv)) is not None:
+                terms[rv.name] = pt.switch(outside, -np.inf, terms[rv.name])
+        return terms
+
+    @cached_property
+    def deterministic_graphs(self) -> dict[str, Variable]:
+        """Each Deterministic as a function of ``inputs``."""
+        graphs = self._at_values(self.model.deterministics)
+        return {d.name: graph for d, graph in zip(self.model.deterministics, graphs, strict=True)}
+
+    def terms(self, values: Values, names: Iterable[str] | None = None) -> dict[str, Array]:
+        """The named terms, by default all, at each draw."""
+        return self._evaluate("term_graphs", values, names)
+
+    def logp(self, values: Values, names: Iterable[str] | None = None) -> Array:
+        """The sum of the named terms, by default all, at each draw."""
+        return total(self.terms(values, names).values(), len(values[self.priors[0]]))
+
+    def deterministics(
+        self, values: Values, names: Iterable[str] | None = None
+    ) -> dict[str, Array]:
+        """The named Deterministics, by default all, at each draw."""
+        return self._evaluate("deterministic_graphs", values, names)
+
+    def _evaluate(self, kind: str, values: Values, names: Iterable[str] | None) -> dict[str, Array]:
+        graphs = getattr(self, kind)
+        names = tuple(graphs if names is None else names)
+        if not names:
+            return {}
+        if (kind, names) not in self._functions:
+            outputs = [graphs[name] for name in names]
+            self._functions[kind, names] = BatchFunction(list(self.inputs.values()), outputs)
+        results = self._functions[kind, names](*(values[name] for name in self.inputs))
+        return dict(zip(names, results, strict=True))
+
+    def _at_values(self, graphs: list[Variable]) -> list[Variable]:
+        return replace_rvs_by_values(graphs, rvs_to_values=self._values) if graphs else []
+
+    def _outside_transform(self, rv: Variable) -> Variable | None:
+        """A transform such as ``ordered`` cuts the support without the density's knowledge."""
+        transform = self.model.rvs_to_transforms[rv]
+        is_default = type(transform) is type(_default_transform(rv.owner.op, rv))
+        if transform is None or (is_default and not isinstance(transform, IntervalTransform)):
+            return None
+        (image,) = self._at_values([transform.forward(self._values[rv], *rv.owner.inputs)])
+        return pt.isnan(plain_tensor(image)).any()
+
+
+def total(terms: Iterable[Array], draws: int) -> Array:
+    """Add log densities. Where one is -inf the others may be undefined, and the sum is -inf."""
+    result, impossible = np.zeros(draws), np.zeros(draws, bool)
+    with np.errstate(invalid="ignore"):
+        for term in terms:
+            result += term
+            impossible |= np.isneginf(term)
+    return np.where(impossible, -np.inf, result)
+
+
+def improper_priors(model: pm.Model) -> dict[str, str]:
+    """The free variables whose prior does not integrate to one, with their distributions."""
+    found = {}
+    for rv in model.free_RVs:
+        op = getattr(rv.owner.op, "core_op", rv.owner.op)
+        for distribution in (pm.Flat, pm.HalfFlat, pm.ICAR):
+            if isinstance(op, distribution.rv_type):
+                found[rv.name] = distribution.__name__
+    return found

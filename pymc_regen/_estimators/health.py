@@ -1,0 +1,83 @@
+"""Statistics that test what the variance formula assumes: light tails and independent tours."""
+
+import numpy as np
+from scipy import special
+
+from pymc_regen._estimators.ratio import Estimate
+from pymc_regen._estimators.tours import Tours
+from pymc_regen._types import Array
+
+_FEWEST_TAIL_VALUES = 8
+
+
+def tail_size(count: int) -> int:
+    """How many of the largest values make the tail (Vehtari et al. 2024)."""
+    return int(min(count / 5, 3 * np.sqrt(count)))
+
+
+def pareto_shape(values: Array) -> float:
+    """The shape k of the upper tail, whose moments exist below order 1/k; -inf if there is none.
+
+    The generalised Pareto fit of Zhang and Stephens (2009), drawn a little towards 0.5 as in
+    Pareto-smoothed importance sampling.
+    """
+    size = tail_size(len(values))
+    top = np.sort(np.partition(values, -size - 1)[-size - 1 :])
+    excess = top[top - top[0] > 1e-9 * abs(top[-1])] - top[0]
+    if len(np.unique(excess)) < _FEWEST_TAIL_VALUES:
+        return -np.inf
+    excess /= excess[-1]
+    count = len(excess)
+    points = 30 + int(np.sqrt(count))
+    quartile = excess[int(count / 4 + 0.5) - 1]
+    slopes = 1 + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-np.outer(slopes, excess)).mean(axis=1)
+    with np.errstate(all="ignore"):
+        profile = np.nan_to_num(count * (np.log(-slopes / shapes) - shapes - 1), nan=-np.inf)
+    shape = np.log1p(-(special.softmax(profile) @ slopes) * excess).mean()
+    return float((count * shape + 5) / (count + 10))
+
+
+def length_shape(tours: Tours) -> float:
+    """The Pareto shape of the tour lengths, spread evenly between the integers to break ties."""
+    offsets = np.arange(len(tours)) * (np.sqrt(5) - 1) / 2 % 1
+    return pareto_shape(tours.lengths - offsets)
+
+
+def infinite_variance_limit(count: int, level: float) -> float:
+    """The estimated shape above which the variance of ``count`` values is taken to be infinite.
+
+    That is 0.5, or more if a tail with three moments would pass it with probability ``level``.
+    """
+    shape = 1 / 3
+    return max(0.5, shape - special.ndtri(level) * (1 + shape) / np.sqrt(tail_size(count) + 10))
+
+
+def chain_agreement(estimate: Estimate) -> Array:
+    """P-values of the χ² test that the chains of each run share one mean."""
+    tours = estimate.weights.tours
+    if tours.chains == tours.runs:
+        return np.ones(len(estimate.value))
+    residuals = estimate.standardised[: len(tours)]
+    first = np.searchsorted(tours.chain, np.arange(tours.chains))
+    chains = np.split(residuals, first[1:])
+    totals = np.array([np.einsum("ij->j", chain) for chain in chains])
+    variances = np.array([np.einsum("ij,ij->j", chain, chain) for chain in chains])
+    # Chains that were tuned apart differ in variance, and one chain's own estimate can be too
+    # small by chance. The larger of that and its share of its run's is safe from both.
+    same_run = tours.run[first, None] == tours.run[first]
+    draws = np.bincount(tours.chain, tours.lengths)
+    pooled = (draws / (same_run @ draws))[:, None] * (same_run @ variances)
+    statistic = np.sum(totals**2 / np.maximum(np.maximum(variances, pooled), 1e-300), axis=0)
+    return special.chdtrc(tours.chains - tours.runs, statistic)
+
+
+def serial_independence(estimate: Estimate) -> Array:
+    """P-values of the test that the residuals of neighbouring tours are uncorrelated."""
+    residuals = estimate.standardised[: len(estimate.weights.tours)]
+    products = residuals[1:] * residuals[:-1]
+    # Dividing by the products' own size keeps the level when tours are heavy-tailed or unalike.
+    scale = np.sqrt(np.einsum("ij,ij->j", products, products))
+    # Centring alone makes the sum of products about -1/R.
+    total = np.einsum("ij->j", products) + (scale > 0) / len(residuals)
+    return 2 * special.ndtr(-np.abs(total) / np.maximum(scale, 1 / len(residuals)))

@@ -1,0 +1,179 @@
+"""Draws, tours and weights from a trace of either ArviZ generation."""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_regen._compat import Trace, get_group
+from pymc_regen._estimators.ratio import Weights
+from pymc_regen._estimators.tours import Tours
+from pymc_regen._trace import format as fmt
+from pymc_regen._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """A trace's draws and their statistics. Flat arrays lay the chains end to end."""
+
+    posterior: xr.Dataset
+    stats: xr.Dataset
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of chains and of draws in each."""
+        return self.posterior.sizes["chain"], self.posterior.sizes["draw"]
+
+    def values(self, names: Iterable[str] | None = None) -> dict[str, Array]:
+        """Variables as arrays with one leading dimension of all draws."""
+        if names is None:
+            variables = self.posterior.variables
+            names = [str(n) for n in self.posterior if {*fmt.SAMPLE_DIMS} <= {*variables[n].dims}]
+        return {name: _flat(self.posterior.variables[name]) for name in names}
+
+    def stat(self, name: str) -> Array | None:
+        """A statistic of all draws, if the trace has it."""
+        return _flat(self.stats.variables[name]) if name in self.stats.data_vars else None
+
+    @cached_property
+    def tours(self) -> Tours:
+        """The tours or, without indicators, batches.
+
+        Thinning loses indicators, which merges neighbouring tours. What is left still starts at
+        regenerations, so it is still independent.
+        """
+        chains, draws = self.shape
+        flags, run, chain = map(self.stat, (fmt.REGENERATION, fmt.RUN, fmt.SOURCE_CHAIN))
+        if flags is not None and (flags.ndim > 1 or not np.isin(flags, (0, 1)).all()):
+            raise ValueError(
+                f"The statistic {fmt.REGENERATION!r} must be True or False, once for each chain "
+                "and draw. Were traces of different lengths joined, or several steps flagged?"
+            )
+        if run is None or chain is None:
+            run, chain = np.zeros(chains * draws, int), np.repeat(np.arange(chains), draws)
+        closed = bool(self.stats.attrs.get(fmt.CLOSED_ATTR, 0))
+        strata = []
+        for members in _stretches(run):
+            parts = _stretches(chain[members])
+            if flags is None:
+                strata.append(Tours.batches([part.stop - part.start for part in parts]))
+            else:
+                strata.append(Tours.from_indicators([flags[members][p] for p in parts], closed))
+        return Tours.join(strata)
+
+    @cached_property
+    def weights(self) -> Weights:
+        """The tours with their weights, which are equal unless the trace was reweighted."""
+        names = (fmt.LOG_WEIGHT, fmt.FIRST_STAGE, fmt.FIRST_STAGE_TERMS)
+        return Weights(self.tours, *map(self.stat, names))
+
+    @property
+    def reweighted(self) -> bool:
+        return fmt.LOG_WEIGHT in self.stats.data_vars
+
+    @property
+    def divergences(self) -> int:
+        diverging = self.stat(fmt.DIVERGING)
+        return 0 if diverging is None else int(np.count_nonzero(diverging))
+
+    @property
+    def stored_problems(self) -> list[str]:
+        """What was found wrong while reweighting and cannot be seen from the weights."""
+        return json.loads(self.stats.attrs.get(fmt.PROBLEMS_ATTR, "[]"))
+
+    @property
+    def method(self) -> str:
+        """How errors are estimated, in words."""
+        return "regenerative" if self.tours.regenerative else "batch means (not regenerative)"
+
+
+def read(data: Trace, coords: Mapping[str, Any] | None = None) -> Draws:
+    """Read a trace, a reweighted result, or a Dataset of draws, at the given coordinates."""
+    posterior, stats = _groups(data)
+    fmt.check_format(stats.attrs)
+    if missing := [dim for dim in fmt.SAMPLE_DIMS if dim not in posterior.dims]:
+        raise ValueError(
+            f"The draws lack the dimension {missing[0]!r}. Keep it by selecting with a list, as "
+            "in sel(chain=[0]), and do not stack chains and draws."
+        )
+    if coords:
+        posterior = posterior.sel(
+            {k: [v] if k in fmt.SAMPLE_DIMS and np.isscalar(v) else v for k, v in coords.items()}
+        )
+    if not (posterior.sizes["chain"] and posterior.sizes["draw"]):
+        raise ValueError("The trace has no draws.")
+    _check_order(posterior.variables.get("draw"))
+    return Draws(posterior, align(stats, posterior))
+
+
+def _groups(data: Trace) -> tuple[xr.Dataset, xr.Dataset]:
+    weighted, weighted_stats = (
+        get_group(data, name) for name in (fmt.WEIGHTED_POSTERIOR, fmt.WEIGHTED_STATS)
+    )
+    if weighted is not None and weighted_stats is not None:
+        return weighted, weighted_stats
+
+    posterior = get_group(data, fmt.POSTERIOR)
+    if isinstance(data, xr.Dataset):
+        posterior = data
+    elif posterior is None and isinstance(data, xr.DataTree) and data.data_vars:
+        posterior = data.to_dataset()
+    if posterior is None:
+        raise TypeError(
+            "Expected a trace with a posterior group, as rg.sample and pm.sample return, but "
+            f"this {type(data).__name__} has none."
+        )
+    if posterior.attrs.get(fmt.RESAMPLED_ATTR):
+        raise ValueError(
+            "These draws are the resample of a reweighted result, which hides its error. Pass "
+            f"the whole result, with its groups {fmt.WEIGHTED_POSTERIOR} and {fmt.WEIGHTED_STATS}."
+        )
+    stats = get_group(data, fmt.SAMPLE_STATS)
+    if stats is None:
+        return posterior, xr.Dataset()
+    # Only a reweighted result's statistics can carry weights, whatever a sampler calls its own.
+    return posterior, stats[[n for n in (fmt.REGENERATION, fmt.DIVERGING) if n in stats.data_vars]]
+
+
+def _check_order(draw: xr.Variable | None) -> None:
+    """Allow gaps, and fresh starts where runs were joined, but no shuffling or repetition."""
+    if draw is None or draw.dtype.kind not in "iuf":
+        return
+    backward = draw.values[1:] <= draw.values[:-1]
+    if backward.sum() > max(1, len(backward) / 20):
+        raise ValueError(
+            "The 'draw' coordinate shows that the draws were shuffled or repeated, and errors "
+            "need them in the order they were made. Pass the original trace."
+        )
+
+
+def align(stats: xr.Dataset, posterior: xr.Dataset, what: str = "their statistics") -> xr.Dataset:
+    """The entries that belong to the posterior's draws, which may have been selected alone."""
+    if not stats.data_vars:
+        return stats
+    for dim in fmt.SAMPLE_DIMS:
+        wanted, held = posterior.get_index(dim), stats.get_index(dim)
+        if wanted.equals(held):
+            continue
+        if not held.is_unique or (places := held.get_indexer(wanted)).min() < 0:
+            raise ValueError(
+                f"The draws and {what} differ in the {dim!r} coordinate. Slice, thin or join "
+                "both in the same way."
+            )
+        stats = stats.isel({dim: places})
+    return stats
+
+
+def _flat(variable: xr.Variable) -> Array:
+    values = variable.transpose(*fmt.SAMPLE_DIMS, ...).values
+    return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+
+def _stretches(labels: Array) -> list[slice]:
+    """The stretches over which a label stays the same."""
+    bounds = [0, *(np.flatnonzero(np.diff(labels)) + 1), len(labels)]
+    return list(map(slice, bounds[:-1], bounds[1:]))

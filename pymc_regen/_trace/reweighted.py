@@ -1,0 +1,94 @@
+"""Writing a reweighted result."""
+
+import json
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from pymc_regen._compat import Trace, make_trace
+from pymc_regen._trace import format as fmt
+from pymc_regen._trace.read import Draws
+from pymc_regen._types import Array
+
+
+def pool(runs: Sequence[Draws], names: Sequence[str]) -> Draws:
+    """Lay runs of any sizes end to end as one chain that remembers where each draw is from.
+
+    Unless every run has indicators, all are cut into batches.
+    """
+    sizes = [run.tours.draws for run in runs]
+    index = {"chain": [0], "draw": np.arange(sum(sizes))}
+    first = runs[0].posterior[list(names)].transpose(*fmt.SAMPLE_DIMS, ...)
+    values = [run.values(names) for run in runs]
+    posterior = xr.Dataset(
+        {n: (first[n].dims, np.concatenate([v[n] for v in values])[None]) for n in names},
+        coords={**first.drop_dims(fmt.SAMPLE_DIMS).coords, **index},
+    )
+    stats = {
+        fmt.RUN: [np.full(size, number) for number, size in enumerate(sizes)],
+        fmt.SOURCE_CHAIN: [np.repeat(run.tours.chain, run.tours.lengths) for run in runs],
+        fmt.DIVERGING: [_diverging(run) for run in runs],
+    }
+    flags = [flag for run in runs if (flag := run.stat(fmt.REGENERATION)) is not None]
+    if len(flags) == len(runs):
+        stats[fmt.REGENERATION] = flags
+    closed = all(run.stats.attrs.get(fmt.CLOSED_ATTR, 0) for run in runs)
+    joined = {name: (fmt.SAMPLE_DIMS, np.concatenate(parts)[None]) for name, parts in stats.items()}
+    return Draws(posterior, xr.Dataset(joined, index, attrs={fmt.CLOSED_ATTR: int(closed)}))
+
+
+def _diverging(run: Draws) -> Array:
+    diverging = run.stat(fmt.DIVERGING)
+    if diverging is None:
+        return np.zeros(run.tours.draws, bool)
+    return diverging.reshape(len(diverging), -1).any(axis=1)
+
+
+def with_weights(
+    base: Draws,
+    log_weights: Array,
+    *,
+    first_stage: Array | None = None,
+    first_stage_terms: Array | None = None,
+    problems: Sequence[str] = (),
+) -> Draws:
+    """The same draws with flat log weights, and the problems that were met in finding them."""
+    stats = base.stats.assign({fmt.LOG_WEIGHT: (fmt.SAMPLE_DIMS, log_weights.reshape(base.shape))})
+    for name, values in (fmt.FIRST_STAGE, first_stage), (fmt.FIRST_STAGE_TERMS, first_stage_terms):
+        if values is not None and values.size:
+            stats[name] = ((*fmt.SAMPLE_DIMS, "first_stage_error"), values.reshape(*base.shape, -1))
+    stats = stats.assign_coords({dim: base.posterior[dim] for dim in fmt.SAMPLE_DIMS})
+    stats.attrs = {
+        fmt.FORMAT_ATTR: fmt.FORMAT_VERSION,
+        fmt.CLOSED_ATTR: int(base.stats.attrs.get(fmt.CLOSED_ATTR, 0)),
+        fmt.PROBLEMS_ATTR: json.dumps(list(problems)),
+    }
+    return Draws(base.posterior, stats)
+
+
+def write_reweighted(weighted: Draws, other_groups: Mapping[str, xr.Dataset]) -> Trace:
+    """Store weighted draws beside a resample of them, which ArviZ and PyMC can use as it is."""
+    chains, draws = weighted.shape
+    picks = systematic_resample(weighted.weights.normalised)
+    resample = weighted.posterior.transpose(*fmt.SAMPLE_DIMS, ...)
+    resample = resample.copy(
+        data={
+            name: values[picks].reshape(chains, draws, *values.shape[1:])
+            for name, values in weighted.values().items()
+        }
+    )
+    return make_trace(
+        {
+            fmt.POSTERIOR: resample.assign_attrs({fmt.RESAMPLED_ATTR: 1}),
+            fmt.WEIGHTED_POSTERIOR: weighted.posterior,
+            fmt.WEIGHTED_STATS: weighted.stats,
+            **other_groups,
+        }
+    )
+
+
+def systematic_resample(weights: Array) -> Array:
+    """As many indices as weights, in order, each repeated within one of its expected count."""
+    total = np.cumsum(weights)
+    return np.searchsorted(total, (np.arange(len(total)) + 0.5) * (total[-1] / len(total)))
