@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pymc as pm
 
-from pymc_regen._bridge.joint_density import JointDensity, Values, improper_priors
+from pymc_regen._bridge.joint_density import JointDensity, Values, improper_priors, total
 from pymc_regen._bridge.model_data import data_arrays
 from pymc_regen._bridge.support import beyond_support
 from pymc_regen._compat import Trace, get_group
@@ -111,3 +111,36 @@ def support_problems(
         f"The target's support in {listing(names)} is wider than the sampled model's, so results "
         "ignore whatever mass lies beyond: sample the wider model and reweight to the narrower."
     ]
+
+
+def log_density(density: JointDensity, values: Values, *, sampled: bool) -> Array:
+    """The joint log density: finite if the model was ``sampled``, and otherwise perhaps -inf."""
+    terms = density.terms(values)
+    logp = total(terms.values(), len(values[density.priors[0]]))
+    wrong = ~np.isfinite(logp) if sampled else ~(logp < np.inf)
+    if not wrong.any():
+        return logp
+    names = listing([name for name, term in terms.items() if not np.isfinite(term[wrong]).all()])
+    if sampled:
+        raise ValueError(
+            f"The model's log density of {names} is not finite at {wrong.sum()} draws, so it is "
+            "not the model that was sampled. Were model and target swapped?"
+        )
+    raise ValueError(
+        f"The target's log density of {names} is NaN or +inf at {wrong.sum()} draws. Check it "
+        "with target.debug()."
+    )
+
+
+def checked(log_weights: Array) -> Array:
+    """The log weights, if they define a distribution."""
+    if wrong := np.count_nonzero(~(log_weights < np.inf)):
+        raise ValueError(
+            f"{wrong} of the log ratios are NaN or +inf. Use -inf for a draw that the target rules "
+            "out."
+        )
+    if np.isneginf(log_weights).all():
+        raise ValueError(
+            "Every log ratio is -inf: the target rules out every draw. Sample the target itself."
+        )
+    return log_weights

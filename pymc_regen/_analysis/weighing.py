@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
-import numpy as np
 import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -11,16 +10,16 @@ from numpy.typing import ArrayLike
 from pymc_regen._analysis.model_checks import (
     check_same_data,
     check_same_variables,
+    checked,
     free_values,
+    log_density,
     support_problems,
 )
 from pymc_regen._analysis.per_draw import one_per_draw
-from pymc_regen._bridge.joint_density import JointDensity, Values, total
+from pymc_regen._bridge.joint_density import JointDensity
 from pymc_regen._compat import Trace
-from pymc_regen._display import listing
 from pymc_regen._trace.read import Draws, read
 from pymc_regen._trace.reweighted import with_weights
-from pymc_regen._types import Array
 
 Target: TypeAlias = pm.Model | ArrayLike | Callable[[xr.Dataset], ArrayLike]
 Models: TypeAlias = pm.Model | Sequence[pm.Model] | None
@@ -67,36 +66,3 @@ def sampled_model(model: Any, target: pm.Model) -> pm.Model:
     if not isinstance(model, pm.Model):
         raise TypeError(f"model must be a PyMC model, not {type(model).__name__}.")
     return model
-
-
-def log_density(density: JointDensity, values: Values, *, sampled: bool) -> Array:
-    """The joint log density: finite if the model was ``sampled``, and otherwise perhaps -inf."""
-    terms = density.terms(values)
-    logp = total(terms.values(), len(values[density.priors[0]]))
-    wrong = ~np.isfinite(logp) if sampled else ~(logp < np.inf)
-    if not wrong.any():
-        return logp
-    names = listing([name for name, term in terms.items() if not np.isfinite(term[wrong]).all()])
-    if sampled:
-        raise ValueError(
-            f"The model's log density of {names} is not finite at {wrong.sum()} draws, so it is "
-            "not the model that was sampled. Were model and target swapped?"
-        )
-    raise ValueError(
-        f"The target's log density of {names} is NaN or +inf at {wrong.sum()} draws. Check it "
-        "with target.debug()."
-    )
-
-
-def checked(log_weights: Array) -> Array:
-    """The log weights, if they define a distribution."""
-    if wrong := np.count_nonzero(~(log_weights < np.inf)):
-        raise ValueError(
-            f"{wrong} of the log ratios are NaN or +inf. Use -inf for a draw that the target rules "
-            "out."
-        )
-    if np.isneginf(log_weights).all():
-        raise ValueError(
-            "Every log ratio is -inf: the target rules out every draw. Sample the target itself."
-        )
-    return log_weights
