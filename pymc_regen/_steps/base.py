@@ -56,6 +56,8 @@ class RegenerativeStep(BlockedStep):
     _wants_gradients = False
     #: Whether `_adapt` is to be called.
     _adaptive = False
+    #: False if the wrapped steps serve the pilot alone, and so have no statistics to show.
+    _reports_wrapped = True
 
     def __new__(cls, *args: Any, **kwargs: Any) -> "RegenerativeStep":
         # BlockedStep would take the first argument for `vars`, and split an unblocked step.
@@ -73,12 +75,11 @@ class RegenerativeStep(BlockedStep):
         self._flat = flat_model(model)
         self._flat.check_regenerable()
         self.vars = list(self._flat.model.value_vars)
-        if not self.vars:
-            raise ValueError("The model has no free variables to sample.")
         if vars is not None:
             covered = get_value_vars_from_user_vars(vars, self._flat.model)
             self._refuse_left_over([var.name for var in self.vars if var not in covered])
         self._wrapped = list(wrapped)
+        self._reported = self._wrapped if self._reports_wrapped else []
         self._initial_states = self._wrapped_states
         self._declare_stats(stats or {})
         self.rng = get_random_generator(rng)
@@ -110,10 +111,9 @@ class RegenerativeStep(BlockedStep):
         """Describe the settled draws of a pilot, which are its second half."""
         if not len(draws):
             return Pilot(draws, np.empty(0))
-        if not (self._wants_gradients and self._flat.has_gradient):
-            return Pilot(draws, self._flat.logp_batch(draws))
-        logp, grads = zip(*map(self._flat.logp_and_grad, draws), strict=True)
-        return Pilot(draws, np.array(logp), np.array(grads))
+        wanted = self._wants_gradients and self._flat.has_gradient
+        grads = self._flat.grad_batch(draws) if wanted else None
+        return Pilot(draws, self._flat.logp_batch(draws), grads)
 
     @abstractmethod
     def _fit(
@@ -162,7 +162,7 @@ class RegenerativeStep(BlockedStep):
         """Give each wrapped step a slot of statistics, as a CompoundStep does, and us the last."""
         slots = [
             {flat_statname(i, name): (name, dtype) for name, dtype in step.stats_dtypes[0].items()}
-            for i, step in enumerate(self._wrapped)
+            for i, step in enumerate(self._reported)
         ]
         slots.append({name: (name, dtype) for name, dtype in {**own, "regeneration": bool}.items()})
         self._slots = [
@@ -243,12 +243,12 @@ class RegenerativeStep(BlockedStep):
             step.sampling_state = state
 
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, Any]]:
-        if not self._wrapped:
+        if not self._reported:
             return [], {}
-        return CompoundStep(self._wrapped)._progressbar_config(n_chains)
+        return CompoundStep(self._reported)._progressbar_config(n_chains)
 
     def _make_progressbar_update_functions(self) -> list[Callable[[Any], Any]]:
-        inner = [fn for step in self._wrapped for fn in step._make_progressbar_update_functions()]
+        inner = [fn for step in self._reported for fn in step._make_progressbar_update_functions()]
         return [*inner, lambda stats: {}]
 
     def __getnewargs_ex__(self) -> tuple[tuple[()], dict[str, Any]]:

@@ -1,0 +1,96 @@
+"""Choose the sampler for a model and the user's arguments."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+from weakref import WeakSet
+
+import pymc as pm
+from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+
+from pymc_regen._bridge.flat_model import FlatModel
+from pymc_regen._sampling.protocol import TourSampler
+from pymc_regen._sampling.step_sampler import StepSampler
+from pymc_regen._steps.atom import Atom
+from pymc_regen._steps.base import RegenerativeStep
+
+_log = logging.getLogger("pymc.regen")
+
+_ENGINE_OPTIONS = {"target_accept", "max_treedepth"}
+_told_of_fallback: WeakSet[FlatModel] = WeakSet()
+
+
+def choose_sampler(
+    flat: FlatModel,
+    step: Any = None,
+    reentry: Any = None,
+    *,
+    adapt: Any = None,
+    nuts: Mapping[str, Any] | None = None,
+    engine: bool = True,
+) -> TourSampler:
+    """The compiled engine where it can serve, else PyMC's steps in an `Atom`.
+
+    ``step`` may be a sampler that this function returned earlier.
+    """
+    flat.check_regenerable()
+    nuts, adapt = dict(nuts or {}), None if adapt is False else adapt
+    if step is not None and nuts:
+        raise ValueError(
+            f"{', '.join(nuts)} has no effect when `step` is given. Pass it to the step method "
+            "itself, as in pm.NUTS(target_accept=0.9)."
+        )
+    if isinstance(step, list | tuple) and len(step) == 1:
+        [step] = step
+    if isinstance(step, RegenerativeStep) or hasattr(step, "warm_up"):
+        if reentry is not None or adapt is not None:
+            raise ValueError(
+                f"`reentry` and `adapt` have no effect on {type(step).__name__}, which "
+                "regenerates already. Pass them to rg.Atom itself."
+            )
+        if not isinstance(step, RegenerativeStep):
+            return step
+        if step._flat.model is not flat.model or step._flat.layout != flat.layout:
+            raise ValueError(
+                f"This {type(step).__name__} was made for another model, or before the model "
+                "was complete. Create it last, inside the model's `with` block."
+            )
+        return StepSampler(step)
+    plain = step is None and reentry is None and adapt is None
+    if engine and plain and set(nuts) <= _ENGINE_OPTIONS and (compiled := _engine(flat, nuts)):
+        return compiled
+    if nuts:
+        given, chosen = assign_step_methods(flat.model, methods=pm.STEP_METHODS)
+        options = {"nuts": nuts} if pm.NUTS in chosen else {}
+        step = instantiate_steppers(flat.model, given, chosen, step_kwargs=options)
+    return StepSampler(Atom(step, reentry, adapt=adapt, model=flat.model))
+
+
+def _engine(flat: FlatModel, options: Mapping[str, Any]) -> TourSampler | None:
+    try:
+        from pymc_regen._sampling.engine import Engine, EngineUnavailable
+    except ModuleNotFoundError:  # TEMPORARY
+        return None
+
+    try:
+        return Engine(flat, **options)
+    except EngineUnavailable as reason:
+        if flat not in _told_of_fallback:
+            _told_of_fallback.add(flat)
+            _log.info(
+                "Using PyMC's steps in rg.Atom, which are slower than our compiled NUTS: %s",
+                reason,
+            )
+        return None
+
+
+def describe(sampler: TourSampler) -> str:
+    """A name that tells apart samplers which cannot use each other's tuning."""
+    if not isinstance(sampler, StepSampler):
+        return type(sampler).__name__
+    inner = ", ".join(
+        f"{type(method).__name__}[{', '.join(var.name for var in method.vars)}]"
+        for method in sampler.step._wrapped
+    )
+    name = ("adaptive " if sampler.adapts else "") + type(sampler.step).__name__
+    return f"{name}({inner})" if inner else name

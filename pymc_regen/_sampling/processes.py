@@ -1,0 +1,59 @@
+"""A pool of local processes that report progress and end with their parent."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+_COUNT, _STOP = range(2)
+_signals: Any = None
+
+
+class LocalProcesses(ProcessPoolExecutor):
+    """Started as ``pm.sample`` starts its workers. Ctrl-C reaches the parent alone."""
+
+    def __init__(self, workers: int) -> None:
+        context = multiprocessing.get_context("spawn" if sys.platform == "darwin" else None)
+        # No lock, which a killed worker could leave held: a lost count only slows the bar.
+        self._signals = context.RawArray("q", 2)
+        self._reported = 0
+        forked = context.get_start_method() == "fork"
+        super().__init__(workers, context, _set_up_worker, (self._signals, forked))
+
+    def new_progress(self) -> int:
+        """The sum of what workers have passed to `report` since the last call."""
+        before, self._reported = self._reported, max(self._reported, self._signals[_COUNT])
+        return self._reported - before
+
+    def stop(self) -> None:
+        """Drop the waiting tasks, and end those that call `report`."""
+        self._signals[_STOP] = 1
+        self.shutdown(cancel_futures=True)
+
+
+def report(n: int) -> None:
+    """In a worker, count n more iterations."""
+    _signals[_COUNT] += n
+    if _signals[_STOP]:
+        raise KeyboardInterrupt
+
+
+def _set_up_worker(signals: Any, forked: bool) -> None:
+    global _signals
+    _signals = signals
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    if not forked:  # Some BLAS libraries crash when resized after a fork.
+        threadpool_limits(1)
+
+
+def _exit_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)

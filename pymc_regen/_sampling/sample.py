@@ -1,0 +1,224 @@
+"""``rg.sample``: tune once on pooled pilots, then draw tours."""
+
+import hashlib
+import logging
+import os
+from collections.abc import Mapping, Sequence
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from pymc_regen._bridge.flat_model import flat_model
+from pymc_regen._compat import Trace
+from pymc_regen._progress import progress
+from pymc_regen._sampling import arguments as check
+from pymc_regen._sampling.chains import draw_chains
+from pymc_regen._sampling.checkpoint import Checkpoint
+from pymc_regen._sampling.choose import choose_sampler, describe
+from pymc_regen._sampling.memory import check_memory, memory_limit
+from pymc_regen._sampling.output import Output
+from pymc_regen._sampling.parallel_tours import MAX_TOUR_LENGTH, draw_tours
+from pymc_regen._sampling.precision import MIN_TOURS, Precision
+from pymc_regen._sampling.reporting import log_result, quietly
+from pymc_regen._sampling.tasks import Runner, Stream, generator
+from pymc_regen._trace.state import RunState
+
+_log = logging.getLogger("pymc.regen")
+
+_DEFAULT_DRAWS = 1000
+_MIN_PILOTS = 4
+
+
+def sample(
+    draws: int = _DEFAULT_DRAWS,
+    *,
+    tours: int | None = None,
+    tune: int | None = 1000,
+    chains: int | None = None,
+    cores: int | None = None,
+    step: Any = None,
+    reentry: Any = None,
+    adapt: Any = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    quiet: bool = False,
+    model: Any = None,
+    target_accept: float | None = None,
+    nuts: Mapping[str, Any] | None = None,
+    initvals: Any = None,
+    pilots: int | None = None,
+    pilot_spread: float = 1.0,
+    target_mcse: float | Mapping[str, float] | None = None,
+    relative: bool = False,
+    max_draws: int = 1_000_000,
+    max_tour_length: int = MAX_TOUR_LENGTH,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    var_names: Sequence[str] | None = None,
+    idata_kwargs: Mapping[str, Any] | None = None,
+    discard_tuned_samples: bool = True,
+    compute_convergence_checks: bool = True,
+) -> Trace:
+    """Draw from a model's posterior with a sampler that regenerates.
+
+    Several pilot runs are pooled into one tuned sampler. Every chain then starts at a
+    regeneration, so no draw is discarded. Ctrl-C returns what has been drawn.
+
+    Parameters
+    ----------
+    draws : int, default 1000
+        Draws in each chain.
+    tours : int, optional
+        Make exactly this many whole tours, in parallel, and return them as one chain.
+    tune : int, default 1000
+        Iterations of each pilot.
+    chains : int, optional
+        By default ``max(2, cores)``. With ``tours`` or ``target_mcse`` there is one chain, and
+        this can only raise the number of pilots.
+    cores : int, optional
+        Local workers; by default the number of CPUs, but at most 4. For a given number of chains,
+        the draws do not depend on it.
+    step : step method or list of step methods, optional
+        One of this package's samplers, or PyMC steps, which are wrapped in :class:`Atom`. By
+        default a compiled NUTS, or PyMC's own choice where the model does not allow that.
+    reentry, adapt : optional
+        A re-entry density, and adaptation at regenerations, as in :class:`Atom`.
+    random_seed : int, sequence of int or Generator, optional
+        Fixes the whole run.
+    progressbar : bool, default True
+        Whether to show progress.
+    quiet : bool, default False
+        Show no progress and log nothing.
+    model : Model, optional
+        By default, the model in context.
+    target_accept : float, optional
+        The acceptance rate that NUTS tunes its step size for.
+    nuts : dict, optional
+        Arguments for NUTS. Any but ``target_accept`` and ``max_treedepth`` select PyMC's NUTS.
+    initvals : dict or list of dict, optional
+        Values round which the pilots start. A list is used in rotation.
+    pilots : int, optional
+        By default one for each chain and each start in ``initvals``, and at least 4. A mode that
+        no pilot finds stays unseen, so use more where there may be several.
+    pilot_spread : float, default 1
+        Pilots start up to this far from the initial point, in each unconstrained coordinate.
+    target_mcse : float or dict, optional
+        Add tours until the standard error of every stored variable's mean is at most this; a dict
+        sets it for the variables named. ``draws`` and ``tours`` (200 by default) are then minimums.
+    relative : bool, default False
+        Whether ``target_mcse`` is in units of each posterior standard deviation.
+    max_draws : int, default 1,000,000
+        Where to give up on ``target_mcse``, with a warning.
+    max_tour_length : int, default 100,000
+        With ``tours`` or ``target_mcse``, a longer tour is an error.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where to draw after tuning, which is always local.
+    checkpoint : path, optional
+        A directory for finished work. Repeating the call resumes it, and gives the same trace.
+    var_names : list of str, optional
+        The free variables and Deterministics to store; by default all.
+    idata_kwargs : dict, optional
+        Any of ``log_likelihood``, ``log_prior``, ``coords``, ``dims``, ``include_transformed`` and
+        ``save_warmup``, as in ``pm.sample``.
+    discard_tuned_samples : bool, default True
+        If False, keep one pilot for each chain in the warm-up groups.
+    compute_convergence_checks : bool, default True
+        Whether to log the problems that :func:`diagnose` finds.
+
+    Returns
+    -------
+    xarray.DataTree or arviz.InferenceData
+        What ``pm.sample`` returns, with ``sample_stats["regeneration"]`` True where a tour starts.
+
+    Examples
+    --------
+    >>> with model:
+    ...     idata = rg.sample(2000)
+    ...     precise = rg.sample(target_mcse=0.01, relative=True)
+    >>> rg.summary(idata)
+    """
+    draws = check.whole_number("draws", draws)
+    tours = None if tours is None else check.whole_number("tours", tours)
+    if tours is not None and draws != _DEFAULT_DRAWS and target_mcse is None:
+        raise ValueError("Give `draws` or `tours`, not both: either one fixes the run's length.")
+    if relative and target_mcse is None:
+        raise ValueError("`relative` says how to read `target_mcse`, which is not given.")
+    by_tours = tours is not None or target_mcse is not None
+    tune = 1000 if tune is None else check.whole_number("tune", tune, least=0)
+    cores = check.core_count(cores)
+    if chains is None:
+        chains = 1 if by_tours else max(2, cores)
+    chains = check.whole_number("chains", chains)
+    max_draws = check.whole_number("max_draws", max_draws, least=draws if target_mcse else 1)
+    max_tour_length = check.whole_number("max_tour_length", max_tour_length)
+    spread = 0.0 if pilot_spread == 0 else check.positive_number("pilot_spread", pilot_spread)
+    nuts = check.nuts_options(target_accept, nuts)
+    check.check_executor(executor)
+    seed = check.seed_of(random_seed)
+    saved = None if checkpoint is None else Checkpoint(checkpoint)
+    if random_seed is None and saved is not None and saved.seed is not None:
+        seed = saved.seed
+
+    flat = flat_model(model)
+    flat.check_regenerable()
+    free = {*flat.layout.names, *(rv.name for rv in flat.model.free_RVs)}
+    usual_pilots = max(_MIN_PILOTS, chains, check.check_initvals(initvals, free))
+    pilots = usual_pilots if pilots is None else check.whole_number("pilots", pilots)
+    chains = 1 if by_tours else chains
+    rng = generator(seed, Stream.WARM_UP)
+    check_memory(pilots * max(tune, 1), 8 * flat.layout.size)
+    starts = flat.starts(rng, pilots, initvals, spread)
+    output = Output(flat, starts[0], var_names, idata_kwargs)
+    keep_pilots = (idata_kwargs or {}).get("save_warmup", not discard_tuned_samples)
+    output.check_size(max(tours or 0, chains * draws) + keep_pilots * chains * tune)
+    precision = None
+    if target_mcse is not None:
+        precision = Precision(flat, output.names, target_mcse, relative)
+        max_draws = int(min(max_draws, memory_limit() / (2 * output.draw_bytes)))
+
+    show = bool(progressbar) and not quiet
+    with quietly(quiet):
+        sampler = choose_sampler(flat, step, reentry, adapt=adapt, nuts=nuts)
+        options = {"step": step, "reentry": reentry, "adapt": adapt, "nuts": nuts}
+        settings = {
+            "model": flat.fingerprint(),
+            "seed": str(seed),
+            "sampler": describe(sampler),
+            "options": {k: v for k, v in options.items() if check.storable(v)},
+            "tune": tune,
+            "pilots": pilots,
+        }
+        if saved is not None:
+            digest = hashlib.sha256(np.array(starts, dtype="<f4").tobytes()).hexdigest()
+            length = None if by_tours else [chains, draws]
+            saved.claim({**settings, "starting points": digest, "chains or draws": length})
+        _log.info("Sampling with %s, tuned on %d pilots.", settings["sampler"], pilots)
+
+        began = perf_counter()
+        warm_up = None if saved is None else saved.load_warm_up(pilots)
+        if warm_up is None:
+            with progress("Tuning", pilots * tune, show) as advance:
+                warm_up = sampler.warm_up(starts, tune, rng, cores, advance)
+            if saved is not None:
+                saved.save_warm_up(*warm_up)
+        tuned, pilot_draws = warm_up
+
+        workers = cores if by_tours else min(cores, chains)
+        with Runner(sampler, tuned, seed, 0, workers, executor, saved) as runner:
+            if precision is not None:
+                least = tours or MIN_TOURS
+                made = precision.draw(runner, least, draws, max_draws, max_tour_length, show)
+            elif tours is not None:
+                made = draw_tours(runner, tours, max_tour_length, output.check_size, show)
+            else:
+                made = draw_chains(runner, [None] * chains, draws, show)
+        seconds = perf_counter() - began
+
+        timing = {"sampling_time": seconds, "tuning_steps": tune}
+        settings |= {"extensions": 0, "shape": [len(made), len(made[0])]}
+        state = RunState(settings, runner.tuned, np.array([chain.positions[-1] for chain in made]))
+        kept = output.warm_up_groups(pilot_draws[:chains], timing) if keep_pilots else {}
+        trace = output.trace(output.arrays(made), state, made[0].closed, timing, kept)
+        log_result(trace, seconds, compute_convergence_checks)
+    return trace

@@ -1,0 +1,93 @@
+"""Any regenerating step method as a `TourSampler`, with its pilots pooled."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pymc_regen._kernels.run import collect, run_kernel
+from pymc_regen._sampling.processes import report
+from pymc_regen._sampling.workers import Workers
+from pymc_regen._steps.base import RegenerativeStep
+from pymc_regen._types import Array, Block, Pilot, Tuned
+
+#: Clock readings would make two runs from one seed differ.
+_TIMINGS = ("perf_counter_diff", "perf_counter_start", "process_time_diff")
+
+
+class StepSampler:
+    threaded = False
+
+    def __init__(self, step: RegenerativeStep) -> None:
+        self.step = step
+        self.adapts = step._adaptive
+        self._stats = {
+            name: dtype for name, dtype in step._block_stats.items() if not name.endswith(_TIMINGS)
+        }
+
+    def warm_up(
+        self,
+        starts: Sequence[Array],
+        tune: int,
+        rng: np.random.Generator,
+        cores: int,
+        advance: Callable[[int], None],
+    ) -> tuple[Tuned, list[Block]]:
+        self.step._check_tune(tune)
+        seeds = rng.integers(2**63, size=len(starts))
+
+        def prime() -> None:
+            scratch = np.random.default_rng(0)
+            self.step._reset_pilot(tune, scratch)
+            self.step._pilot_step(starts[0].copy(), scratch)
+
+        results = {}
+        with Workers(self, min(cores, len(starts)) if tune else 1, None, prime) as workers:
+            tick = advance if workers.inline else report
+            for index, start in enumerate(starts):
+                workers.submit(index, _run_pilot, None, start, tune, int(seeds[index]), tick)
+            for _ in starts:
+                index, results[index] = workers.collect(advance)
+                if isinstance(results[index], BaseException):
+                    raise results[index]
+        blocks, pilots, states = zip(*(results[i] for i in range(len(starts))), strict=True)
+        return self.step._fit(pilots, states, rng), list(blocks)
+
+    def chunk(self, tuned: Tuned) -> int:
+        return 200
+
+    def run(
+        self,
+        tuned: Tuned,
+        rng: np.random.Generator,
+        *,
+        draws: int,
+        tours: int | None = None,
+        after: Array | None = None,
+    ) -> Block:
+        kernel = self.step._kernel_for(tuned)
+        after = None if after is None else after.copy()
+        return run_kernel(kernel, rng, draws=draws, tours=tours, after=after, stats=self._stats)
+
+    def adapt(self, tuned: Tuned, tours: Block, rng: np.random.Generator) -> Tuned:
+        return self.step._adapt(tuned, tours, rng)
+
+
+def _run_pilot(
+    sampler: StepSampler,
+    _: None,
+    start: Array,
+    tune: int,
+    seed: int,
+    advance: Callable[[int], None],
+) -> tuple[Block, Pilot, Tuned]:
+    step, rng = sampler.step, np.random.default_rng(seed)
+    step._built = None
+    step._reset_pilot(tune, rng)
+    draws, position = [], start.copy()
+    for _iteration in range(tune):
+        draw = step._pilot_step(position, rng)
+        position = draw.position
+        draws.append(draw._replace(position=np.array(position), regeneration=False))
+        advance(1)
+    block = collect(draws, len(start), sampler._stats)
+    return block, *step._end_pilot(block.positions)
