@@ -6,6 +6,7 @@ else is done on tour sums, so neither the errors nor the memory grow as draws ×
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -24,7 +25,7 @@ def merge_tours(tours: Tours) -> Tours:
     firsts = np.concatenate(
         [
             np.arange(start, stop, math.ceil((stop - start) / most))
-            for start, stop in zip(bounds[:-1], bounds[1:], strict=True)
+            for start, stop in pairwise(bounds)
         ]
     )
     return replace(
@@ -71,12 +72,17 @@ class Surface:
     def at(self, log_density: Array, own_values: Array | None = None) -> Estimate:
         """The log Bayes factor over the first run, the means of the values, and those of its own.
 
-        ``own_values`` (draws, q) are quantities whose definition changes with the target.
+        ``own_values`` (draws, q) are quantities whose definition changes with the target. All is
+        NaN where the density is NaN at any draw, or zero at every draw.
         """
         with np.errstate(all="ignore"):
             log_weights = log_density - self._log_base
+            top = int(np.argmax(log_weights))
+            defined = np.isfinite(log_weights[top])
+            if not defined:  # One draw with all the weight has no error and no reach.
+                log_weights = np.where(np.arange(len(log_weights)) == top, 0.0, -np.inf)
             weights = Weights(self._tours, log_weights)
-            normalised, top = weights.normalised, int(np.argmax(log_weights))
+            normalised = weights.normalised
             shares = np.add.reduceat(normalised, self._pieces.edges[:-1])
             log_mean = log_weights[top] - np.log(normalised[top] * len(normalised))
             value, sums = [np.array([log_mean])], [shares[:, None]]
@@ -90,7 +96,8 @@ class Surface:
                 value.append(origin + mean)
                 sums.append(totals - np.outer(shares, mean))
             residuals = self._residuals(np.hstack(sums))
-        return Estimate(np.concatenate(value), residuals, np.empty((0, 0)), weights)
+        estimates = np.where(defined, np.concatenate(value), np.nan)
+        return Estimate(estimates, residuals, np.empty((0, 0)), weights)
 
     def run_shares(self, estimate: Estimate) -> Array:
         """The share of an estimate's weight that each run carries."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import njit
+from numpy.typing import ArrayLike
 
 from pymc_regen._types import Array
 
@@ -20,12 +21,12 @@ class Design(NamedTuple):
     rows: int
 
 
-def make_design(X: Array, y: Array) -> Design:
+def make_design(X: ArrayLike, y: ArrayLike) -> Design:
     """Centre and scale the data. A constant predictor gets a zero row, so it is never included."""
     X, y = np.asarray(X, dtype=float), np.asarray(y, dtype=float)
     if X.ndim != 2 or y.shape != X.shape[:1] or not X.size:
         raise ValueError(
-            f"X must have shape (rows, predictors) and y shape (rows,); got {X.shape} and {y.shape}."
+            f"X must have shape (rows, predictors) and y (rows,); got {X.shape} and {y.shape}."
         )
     if not (np.isfinite(X).all() and np.isfinite(y).all()):
         raise ValueError("X and y must be finite. Drop or impute the rows with missing values.")
