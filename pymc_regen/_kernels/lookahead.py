@@ -41,6 +41,9 @@ class Lookahead(ABC):
             return self._advance(rng)
         return self._begin(np.array(position, dtype=float), rng)
 
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_rng": None, "_draws": None}
+
     def _begin(self, position: Array | None, rng: np.random.Generator) -> Draw:
         self._draws = self.chain(position, rng)
         return self._advance(rng)

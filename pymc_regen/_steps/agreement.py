@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -29,6 +29,17 @@ def disagreement(model_logp: Array, sampler_logp: Array, dtype: str = "float64")
     return gaps
 
 
+def check_variables(
+    density: JointDensity, names: Collection[str], *, sampler: str, expected: str
+) -> None:
+    """Refuse a model that has free variables other than ``names``."""
+    if extra := [name for name in density.priors if name not in names]:
+        raise ValueError(
+            f"{sampler} does not sample these free variables of the model: {', '.join(extra)}. "
+            f"It samples {expected}. For any other model, use rg.sample's default sampler."
+        )
+
+
 def check_agreement(
     density: JointDensity, values: Mapping[str, Array], logp: Array, *, sampler: str, expected: str
 ) -> None:
@@ -37,11 +48,7 @@ def check_agreement(
     ``values`` holds constrained values by name, with one leading dimension of probes. ``expected``
     describes the model that the sampler is for.
     """
-    if extra := [name for name in density.priors if name not in values]:
-        raise ValueError(
-            f"{sampler} does not sample these free variables of the model: {', '.join(extra)}. "
-            f"It samples {expected}. For any other model, use rg.sample's default sampler."
-        )
+    check_variables(density, values, sampler=sampler, expected=expected)
     dtypes = {variable.type.dtype for variable in density.inputs.values()}
     gaps = disagreement(density.logp(values), logp, "float32" if "float32" in dtypes else "float64")
     if gaps.any():

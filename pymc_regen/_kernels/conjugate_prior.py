@@ -1,0 +1,84 @@
+"""Read the priors of a variance-components model off its log density.
+
+Less the normal likelihood, the density of such a model is linear in each λ and log λ, and quadratic
+in the fixed effects, so finite differences are exact. Whether the model has that form at all is for
+the caller to check afterwards.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_regen._kernels.variance_components import Effects, Prior, VarianceComponents
+from pymc_regen._types import Array
+
+#: The power that turns a variance, a standard deviation or a precision into a precision.
+POWERS = (-1.0, -2.0, 1.0)
+
+_NOISE = 1e-7
+
+
+def _flat_prior(effects: Effects, fixed: int) -> Prior:
+    components = len(effects.counts)
+    return Prior(
+        np.ones(components), np.zeros(components), np.zeros((fixed, fixed)), np.zeros(fixed)
+    )
+
+
+def read_powers(
+    logp: Callable[[Array, Array], Array], effects: Effects, fixed: int, scale: float
+) -> Array:
+    """For each component, the one of `POWERS` under which it meets the effects as it should.
+
+    ``logp(positions, powers)`` is the model's density, and ``scale`` is the size of the data.
+    """
+    components = len(effects.counts)
+    likelihood = VarianceComponents(effects, _flat_prior(effects, fixed)).logp
+    powers = np.ones(components)
+    for j in range(components):
+        positions = np.zeros((4, effects.size + components))
+        positions[2:, : effects.size] = scale * np.cos(np.arange(effects.size))
+        positions[:, effects.size :] = scale**-2
+        positions[1::2, effects.size + j] *= 4
+        gaps = []
+        for powers[j] in POWERS:
+            with np.errstate(invalid="ignore"):
+                gaps.append(abs((logp(positions, powers) - likelihood(positions)) @ [1, -1, -1, 1]))
+        powers[j] = POWERS[np.nan_to_num(gaps, nan=np.inf).argmin()]
+    return powers
+
+
+def read_prior(logp: Callable[[Array], Array], effects: Effects, fixed: int, scale: float) -> Prior:
+    """The prior that ``logp`` has if it is conjugate, or a flat one if it cannot be."""
+    flat = _flat_prior(effects, fixed)
+    likelihood = VarianceComponents(effects, flat).logp
+    components, small, large = len(effects.counts), 1e-8 / scale**2, 1e8 / scale**2
+    origin = np.r_[np.zeros(effects.size), np.full(components, small)]
+
+    def rise(moves: Array) -> Array:
+        positions = origin + np.vstack([np.zeros_like(origin), moves])
+        with np.errstate(invalid="ignore"):
+            log_prior = logp(positions) - likelihood(positions)
+            return log_prior[1:] - log_prior[0]
+
+    def axes(indices: Array) -> Array:
+        return (indices[:, None] == np.arange(len(origin))).astype(float)
+
+    precisions, betas = axes(effects.size + np.arange(components)), axes(np.arange(fixed))
+    levels = np.array([1e4 * small, large])
+    rises = np.array([rise((level - small) * precisions) for level in levels])
+    reach = 1e3 * scale
+    along = rise(reach * betas)
+    across = np.array([rise(reach * (beta + betas)) for beta in betas]).reshape(fixed, fixed)
+    if not all(np.isfinite(part).all() for part in (rises, along, across)):
+        return flat
+
+    powers, rates = np.linalg.solve(np.c_[np.log(levels / small), small - levels], rises)
+    rates[np.abs(rates) < _NOISE / large + 1e-12 * effects.squares(origin[: effects.size])] = 0
+    curvature = _denoised(along + along[:, None] - across)
+    slope = _denoised(along + np.diag(curvature) / 2)
+    return Prior(np.round(powers + 1, 8), rates, curvature / reach**2, slope / reach)
+
+
+def _denoised(values: Array) -> Array:
+    return np.where(np.abs(values) < _NOISE, 0.0, values)

@@ -1,0 +1,84 @@
+"""Independent proposals and their importance weights w = π / p."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from pymc_regen._kernels.lookahead import MAX_REJECTIONS, batch_sizes
+from pymc_regen._reentry.density import Density
+from pymc_regen._types import Array
+
+#: Maps positions of shape (n, d) to n values.
+BatchDensity: TypeAlias = Callable[[Array], Array]
+
+#: Slack in comparisons of log densities.
+ROUNDING = 1e-8
+
+
+def log_ratio(numerator: Array, denominator: Array) -> Array:
+    """The difference of log densities, -inf wherever the numerator is -inf or undefined."""
+    with np.errstate(invalid="ignore"):
+        return np.where(numerator > -np.inf, numerator - denominator, -np.inf)
+
+
+@dataclass(frozen=True)
+class Proposals:
+    """A proposal density and the unnormalised target that it stands in for."""
+
+    logp: BatchDensity
+    density: Density
+
+    def log_weights(self, positions: Array) -> Array:
+        return log_ratio(self.logp(positions), self.density.logpdf(positions))
+
+    def draw(self, rng: np.random.Generator, size: int) -> tuple[Array, Array]:
+        positions = self.density.sample(rng, size)
+        return positions, self.log_weights(positions)
+
+    def batches(self, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
+        return (self.draw(rng, size) for size in batch_sizes())
+
+
+def check_bound(positions: Array, log_weights: Array, log_bound: float) -> None:
+    """Refuse a bound on the weights that one of them exceeds."""
+    if len(log_weights) and log_weights.max() > log_bound + ROUNDING:
+        worst = log_weights.argmax()
+        raise ValueError(
+            f"log_bound={log_bound:.6g} is not a bound: the model's log density exceeds the "
+            f"proposal's by {log_weights[worst]:.6g} at {positions[worst]}. Draws flagged as exact "
+            "would not be. Raise log_bound, or leave it out."
+        )
+
+
+def check_progress(rejections: int) -> None:
+    """Give up on a proposal that is never accepted."""
+    if rejections >= MAX_REJECTIONS:
+        raise RuntimeError(
+            f"None of {rejections:,} proposals in a row was accepted. The proposal is too far from "
+            "the posterior, or a constant that was given does not suit it. Leave the constants to "
+            "tuning, pass a closer proposal, or use rg.sample's default sampler."
+        )
+
+
+@dataclass(frozen=True)
+class Defensive:
+    """A density with a small share of a heavy-tailed one, which keeps far weights in check."""
+
+    density: Density
+    guard: Density
+    share: float = 0.05
+
+    def sample(self, rng: np.random.Generator, n: int) -> Array:
+        positions = np.array(self.density.sample(rng, n))
+        guarded = rng.random(n) < self.share
+        if guarded.any():
+            positions[guarded] = self.guard.sample(rng, int(guarded.sum()))
+        return positions
+
+    def logpdf(self, positions: Array) -> Array:
+        return np.logaddexp(
+            np.log1p(-self.share) + self.density.logpdf(positions),
+            np.log(self.share) + self.guard.logpdf(positions),
+        )

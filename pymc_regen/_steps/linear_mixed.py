@@ -1,0 +1,103 @@
+"""The block Gibbs sampler for linear mixed models."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_regen._kernels.linear_mixed import MixedEffects
+from pymc_regen._steps.variance_components import VarianceComponentsStep, data_array
+from pymc_regen._types import Array
+
+
+class LinearMixedGibbs(VarianceComponentsStep):
+    """Block Gibbs for a linear mixed model, with any design matrices.
+
+    The model is u ~ N(0, σu² I) and y ~ N(Xβ + Zu, σe² I) (Hobert, Jones and Robert 2006, section
+    5). The priors are read from the PyMC model. β may be normal, with any mean and covariance, or
+    flat. Each variance may be inverse-gamma or follow a power law, and may appear as a variance, a
+    standard deviation or a precision. Any other density is refused.
+
+    Parameters
+    ----------
+    y : array of shape (n,)
+        The observations.
+    X : array of shape (n, p)
+        The design matrix of the fixed effects.
+    Z : array of shape (n, q), or list of such arrays
+        The design matrix of the random effects. For several sets of them, each with a variance of
+        its own, pass lists for ``Z``, ``random`` and ``random_scale``.
+    fixed, random : variable or str
+        β and u.
+    random_scale, noise_scale : variable or str
+        The free variables that set σu² and σe².
+    point : dict, optional
+        The distinguished point: values of ``fixed`` and ``random``.
+    small_set : dict, optional
+        ``(low, high)`` for any of the scale variables: the chain can regenerate only where they
+        land in there. What is left out is tuned to regenerate most often.
+    model : Model, optional
+        By default, the model in context.
+    rng : int or Generator, optional
+        ``pm.sample`` replaces it with one generator for each chain.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     tau_u, tau_e = pm.Gamma("tau_u", 1, 2), pm.Gamma("tau_e", 1, 2)
+    ...     beta = pm.Normal("beta", shape=X.shape[1])
+    ...     u = pm.Normal("u", tau=tau_u, shape=Z.shape[1])
+    ...     pm.Normal("y", X @ beta + Z @ u, tau=tau_e, observed=y)
+    ...     step = rg.LinearMixedGibbs(
+    ...         y, X, Z, fixed=beta, random=u, random_scale=tau_u, noise_scale=tau_e
+    ...     )
+    ...     idata = rg.sample(step=step)
+    """
+
+    name = "linear_mixed_gibbs"
+    _likelihood = (
+        "random ~ Normal(0, random_scale) and y ~ Normal(X @ fixed + Z @ random, noise_scale)"
+    )
+
+    def __init__(
+        self,
+        y: Any,
+        X: Any,
+        Z: Any,
+        *,
+        fixed: Any,
+        random: Any,
+        random_scale: Any,
+        noise_scale: Any,
+        point: Mapping[Any, Any] | None = None,
+        small_set: Mapping[Any, Any] | None = None,
+        model: Any = None,
+        rng: Any = None,
+    ) -> None:
+        super().__init__(model, rng)
+        sets = Z, random, random_scale
+        if not isinstance(random, list | tuple):
+            Z, random, random_scale = [Z], [random], [random_scale]
+        elif not all(isinstance(part, list | tuple) and len(part) == len(random) for part in sets):
+            raise ValueError("Z, random and random_scale must be lists of the same length.")
+        y, self._X = data_array(y, "y", 1), data_array(X, "X", 2)
+        self._Z = [data_array(matrix, "Z", 2) for matrix in Z]
+        if any(len(matrix) != len(y) for matrix in [self._X, *self._Z]):
+            raise ValueError(f"X and Z must have one row for each of the {len(y)} observations.")
+        locations = [self._variable(fixed, "fixed", self._X.shape[1])] + [
+            self._variable(u, "random", matrix.shape[1])
+            for u, matrix in zip(random, self._Z, strict=True)
+        ]
+        scales = [self._variable(scale, "random_scale", 1) for scale in random_scale]
+        scales.append(self._variable(noise_scale, "noise_scale", 1))
+        self._connect(MixedEffects(y, self._X, self._Z), y, locations, scales, point, small_set)
+
+    def _degrees_of_freedom(self, flat: Array) -> Array:
+        free = self._X[:, flat]
+        if flat.any() and np.linalg.matrix_rank(free) < flat.sum():
+            raise ValueError(
+                "The posterior is improper: the fixed effects have a flat prior, and the columns "
+                "of X are collinear. Drop a column, or give them a normal prior."
+            )
+        ranks = [np.linalg.matrix_rank(np.c_[free, matrix]) for matrix in self._Z]
+        return np.array([*ranks, len(free)]) - flat.sum()

@@ -1,0 +1,160 @@
+"""Metropolis samplers, split as by Mykland, Tierney and Yu (1995)."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_regen._bridge.flat_model import flat_model
+from pymc_regen._kernels.random_walk import RandomWalkKernel, Walk, choose_splitting
+from pymc_regen._steps.constrained import ConstrainedSpace
+from pymc_regen._steps.generalized_independence import GeneralizedIndependence
+from pymc_regen._steps.piloted import PilotedStep, optional_number
+from pymc_regen._types import Array, Kernel, Pilot, Tuned
+
+_RARE_RATE = 1e-3
+
+
+class IndependenceMetropolis(GeneralizedIndependence):
+    """The independence Metropolis sampler (Hobert, Jones and Robert 2006, section 4).
+
+    With weights w = π / p and a threshold a, it is split by s(x) = min(1, a / w(x)) and
+    ν ∝ p min(1, w / a). Proposals are evaluated in batches.
+
+    Parameters
+    ----------
+    proposal : object, optional
+        p: a frozen ``scipy.stats`` distribution, or an object with ``sample(rng, n)`` and
+        ``logpdf(points)``, on PyMC's unconstrained space. By default, it is fitted while tuning.
+    log_threshold : float, optional
+        log a, as the model's log density less the proposal's. By default, it is the threshold that
+        regenerates most often.
+    log_bound : float, optional
+        A bound on log w, with which exact draws are flagged as in `GeneralizedIndependence`.
+    model : Model, optional
+        By default, the model in context.
+    rng : int or Generator, optional
+        ``pm.sample`` replaces it with one generator for each chain.
+    """
+
+    name = "independence_metropolis"
+
+    def __init__(
+        self,
+        proposal: Any = None,
+        *,
+        log_threshold: float | None = None,
+        log_bound: float | None = None,
+        model: Any = None,
+        rng: Any = None,
+    ) -> None:
+        super().__init__(
+            proposal, log_threshold=log_threshold, log_bound=log_bound, model=model, rng=rng
+        )
+
+
+class RandomWalkMetropolis(PilotedStep):
+    """Random-walk Metropolis with a normal proposal, for a few continuous variables.
+
+    A move into a ball round a distinguished point may start a tour (Mykland, Tierney and Yu 1995).
+    Regenerations grow rare exponentially with the dimension: beyond four or so, use
+    ``rg.Atom(pm.Metropolis())``.
+
+    Parameters
+    ----------
+    covariance : float, array of shape (d,) or array of shape (d, d), optional
+        The proposal's variance, variances or covariance on PyMC's unconstrained space. By default,
+        2.38² / d times the covariance of the tuning draws.
+    point : dict, optional
+        The distinguished point, by free variable. By default, the centre of the tuning draws.
+    radius : float, optional
+        The ball's radius, in standard deviations of the proposal.
+    log_threshold : float, optional
+        The log density at which the acceptance probability is split. By default, it and the radius
+        are those that regenerate most often.
+    model : Model, optional
+        By default, the model in context.
+    rng : int or Generator, optional
+        ``pm.sample`` replaces it with one generator for each chain.
+    """
+
+    name = "random_walk_metropolis"
+
+    def __init__(
+        self,
+        covariance: Any = None,
+        *,
+        point: Mapping[Any, Any] | None = None,
+        radius: float | None = None,
+        log_threshold: float | None = None,
+        model: Any = None,
+        rng: Any = None,
+    ) -> None:
+        flat = flat_model(model)
+        if discrete := [var.name for var in flat.model.discrete_value_vars]:
+            raise ValueError(
+                "RandomWalkMetropolis needs continuous variables, and these are discrete: "
+                f"{', '.join(discrete)}. Use rg.Atom."
+            )
+        self._factor = None if covariance is None else _square_root(covariance, flat.layout.size)
+        self._radius = optional_number(radius, "radius", positive=True)
+        self._log_threshold = optional_number(log_threshold, "log_threshold")
+        self._point = None
+        if point is not None:
+            space = ConstrainedSpace(flat)
+            self._point = space.unconstrain(space.fill(point, "point")[None])[0]
+        super().__init__({"accepted": bool}, flat.model, rng)
+
+    def _fit(
+        self, pilots: Sequence[Pilot], states: Sequence[Tuned], rng: np.random.Generator
+    ) -> Tuned:
+        draws, logp = np.concatenate([pilot.draws for pilot in pilots]), self._flat.logp_batch
+        count, size = draws.shape
+        point, factor = self._point, self._factor
+        if point is None:
+            point = draws.mean(axis=0)
+            at_draws = np.concatenate([pilot.logp for pilot in pilots])
+            if logp(point[None])[0] < np.median(at_draws):  # as between two modes
+                point = draws[at_draws.argmax()]
+        if factor is None:
+            covariance = np.atleast_2d(np.cov(draws.T))
+            covariance += np.diag(np.diag(covariance) / count + 1e-20)
+            factor = 2.38 / np.sqrt(size) * np.linalg.cholesky(covariance)
+        radius, log_threshold, rate = choose_splitting(
+            logp, Walk(point, factor), draws, rng, self._radius, self._log_threshold
+        )
+        if rate < _RARE_RATE:
+            warnings.warn(
+                f"RandomWalkMetropolis will regenerate about {1000 * rate:.2g} times in 1,000 "
+                f"draws: {size} dimensions are too many for its splitting, or a setting that was "
+                "given does not suit the posterior. Use rg.Atom(pm.Metropolis()) instead.",
+                stacklevel=2,
+            )
+        settings = {"point": point, "factor": factor, "radius": radius, "threshold": log_threshold}
+        return {f"walk.{name}": np.array(value) for name, value in settings.items()}
+
+    def _kernel(self, tuned: Tuned) -> Kernel:
+        return RandomWalkKernel(
+            self._inner.logp,
+            Walk(tuned["walk.point"], tuned["walk.factor"]),
+            float(tuned["walk.radius"]),
+            float(tuned["walk.threshold"]),
+        )
+
+
+def _square_root(covariance: Any, size: int) -> Array:
+    matrix = np.asarray(covariance, dtype=float)
+    if matrix.shape in ((), (size,)):
+        matrix = matrix * np.eye(size)
+    if not (
+        matrix.shape == (size, size)
+        and np.isfinite(matrix).all()
+        and np.allclose(matrix, matrix.T)
+        and np.linalg.eigvalsh(matrix).min() > 0
+    ):
+        raise ValueError(
+            f"covariance must be a positive number, {size} of them, or a positive definite matrix "
+            f"of shape ({size}, {size})."
+        )
+    return np.linalg.cholesky(matrix)

@@ -1,0 +1,165 @@
+"""Steps that explore with PyMC's own samplers while tuning, and those that then propose freely."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy import stats
+from scipy.special import logsumexp
+
+from pymc_regen._bridge.flat_model import flat_model
+from pymc_regen._kernels.proposals import Defensive, Proposals, check_bound
+from pymc_regen._reentry.density import Density, as_density
+from pymc_regen._reentry.fit import fit_reentry
+from pymc_regen._reentry.storage import pack, unpack
+from pymc_regen._steps.base import RegenerativeStep
+from pymc_regen._steps.inner import InnerSteps
+from pymc_regen._types import Array, Draw, Kernel, Pilot, Tuned
+
+SHORTEST_PILOT = 50
+TRIAL_DRAWS = 4000
+_UNREACHED_SHARE = 0.05
+
+
+def optional_number(value: Any, name: str, positive: bool = False) -> float | None:
+    """A constant that the user may leave to tuning."""
+    if value is None:
+        return None
+    if not (
+        isinstance(value, Real) and math.isfinite(value) and (float(value) > 0 or not positive)
+    ):
+        kind = "positive" if positive else "finite"
+        raise ValueError(f"{name} must be a {kind} number; got {value!r}.")
+    return float(value)
+
+
+def log_mean_weight(log_weights: Array) -> float:
+    """The importance-sampling estimate of the log normaliser."""
+    return float(logsumexp(log_weights) - math.log(len(log_weights)))
+
+
+class PilotedStep(RegenerativeStep):
+    """Tunes with the steps that PyMC would assign. Without ``explore``, a subclass must."""
+
+    _reports_wrapped = False
+    _min_tune = SHORTEST_PILOT
+
+    def __init__(
+        self, stats: dict[str, DTypeLike], model: Any, rng: Any, explore: bool = True
+    ) -> None:
+        flat = flat_model(model)
+        flat.check_regenerable()  # before PyMC compiles steps for it
+        self._inner = InnerSteps(None if explore else [], flat)
+        super().__init__(stats=stats, wrapped=self._inner.methods, model=flat.model, rng=rng)
+
+    def _reset_pilot(self, tune: int, rng: np.random.Generator) -> None:
+        self._inner.reset()
+        super()._reset_pilot(tune, rng)
+
+    def _pilot_step(self, position: Array, rng: np.random.Generator) -> Draw:
+        return Draw(self._inner.move(position, rng)[0], False)
+
+
+class ProposalStep(PilotedStep):
+    """Proposes independently of the state, from the user's density or from a fitted one."""
+
+    _wants_gradients = True
+
+    def __init__(
+        self,
+        proposal: Any,
+        log_bound: float | None,
+        stats: dict[str, DTypeLike],
+        model: Any,
+        rng: Any,
+        explore: bool = True,
+    ) -> None:
+        size = flat_model(model).layout.size
+        self._proposal = None if proposal is None else as_density(proposal, size)
+        self._min_tune = SHORTEST_PILOT if proposal is None else 0
+        log_bound = optional_number(log_bound, "log_bound")
+        self._log_bound = math.inf if log_bound is None else log_bound
+        if log_bound is not None:
+            if proposal is None:
+                raise ValueError("log_bound bounds the weights of a proposal: pass that as well.")
+            stats = {**stats, "exact": bool, "convergence_rate": float}
+        super().__init__(stats, model, rng, explore)
+
+    def _fit_proposal(self, pilots: Sequence[Pilot], rng: np.random.Generator) -> Tuned:
+        flat = self._flat
+        fit = fit_reentry(
+            pilots, flat.layout.discrete, rng, blocks=flat.layout.slices, logp_batch=flat.logp_batch
+        )
+        draws = np.concatenate([pilot.draws for pilot in pilots])
+        centre, scale = draws.mean(axis=0), draws.std(axis=0) + 1e-10
+        return pack(fit.density) | {"proposal.centre": centre, "proposal.scale": scale}
+
+    def _first_proposal(self, pilots: Sequence[Pilot], rng: np.random.Generator) -> Tuned:
+        return self._fit_proposal(pilots, rng) if self._proposal is None else {}
+
+    def _density(self, tuned: Tuned) -> Density:
+        if self._proposal is not None and "proposal.centre" not in tuned:
+            return self._proposal
+        if self._flat.layout.discrete.any():
+            return unpack(tuned)
+        guard = stats.t(3, tuned["proposal.centre"], tuned["proposal.scale"])
+        return Defensive(unpack(tuned), as_density(guard, self._flat.layout.size))
+
+    def _proposals(self, tuned: Tuned) -> Proposals:
+        return Proposals(self._flat.logp_batch, self._density(tuned))
+
+    def _trial(
+        self, tuned: Tuned, pilots: Sequence[Pilot], rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Fresh proposals and their log weights, once they are seen to reach the pilot's draws."""
+        proposals = self._proposals(tuned)
+        positions, log_weights = proposals.draw(rng, TRIAL_DRAWS)
+        check_bound(positions, log_weights, self._log_bound)
+        advice = (
+            "A proposal must cover the posterior on PyMC's unconstrained space. Leave it out to "
+            "have one fitted."
+            if self._proposal is not None
+            else "Raise `tune`, or use rg.sample's default sampler."
+        )
+        if not np.isfinite(log_weights).any():
+            raise ValueError(f"The model's density is zero at {TRIAL_DRAWS:,} proposals. {advice}")
+        for pilot in (pilot for pilot in pilots if len(pilot.draws)):
+            at_pilot = pilot.logp - proposals.density.logpdf(pilot.draws)
+            if np.isposinf(at_pilot).any():
+                missed = pilot.draws[at_pilot.argmax()]
+                raise ValueError(f"The proposal cannot reach the posterior draw {missed}. {advice}")
+            check_bound(pilot.draws, at_pilot, self._log_bound)
+            if (share := np.mean(at_pilot > log_weights.max() + 0.1)) > _UNREACHED_SHARE:
+                warnings.warn(
+                    f"{share:.0%} of the posterior lies where none of {TRIAL_DRAWS:,} proposals "
+                    f"went, so {type(self).__name__}'s estimates and errors may be wrong. {advice}",
+                    stacklevel=2,
+                )
+                break
+        return positions, log_weights
+
+    def _with_rate(self, kernel: Kernel, log_exact_chance: float) -> Kernel:
+        """Report 1 - P(a proposal is an exact draw), the rate of convergence per proposal."""
+        if self._log_bound == math.inf:
+            return kernel
+        return _Rated(kernel, -math.expm1(min(0.0, log_exact_chance)))
+
+
+@dataclass(frozen=True)
+class _Rated:
+    kernel: Kernel
+    rate: float
+
+    def start(self, rng: np.random.Generator) -> Draw:
+        return self._noted(self.kernel.start(rng))
+
+    def step(self, position: Array, rng: np.random.Generator) -> Draw:
+        return self._noted(self.kernel.step(position, rng))
+
+    def _noted(self, draw: Draw) -> Draw:
+        return draw._replace(stats={**draw.stats, "convergence_rate": self.rate})

@@ -1,0 +1,196 @@
+"""What the Gibbs samplers for normal models with variance components share."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_regen._kernels.conjugate_prior import read_powers, read_prior
+from pymc_regen._kernels.lookahead import Reparametrised
+from pymc_regen._kernels.variance_components import (
+    Effects,
+    Prior,
+    SmallSet,
+    VarianceComponents,
+    VarianceComponentsKernel,
+    choose_small_set,
+)
+from pymc_regen._steps.agreement import check_agreement, check_variables
+from pymc_regen._steps.base import RegenerativeStep
+from pymc_regen._steps.constrained import ConstrainedSpace
+from pymc_regen._types import Array, Draw, Kernel, Pilot, Tuned
+
+_PRIORS = (
+    "a normal or flat prior on the fixed effects, and an inverse-gamma prior or a power law on "
+    "each variance (equally, a gamma prior on the precision, or pm.HalfFlat)"
+)
+
+
+def data_array(values: Any, name: str, ndim: int) -> Array:
+    """An array, a table or ``pm.Data`` as finite floats. A vector may stand for one column."""
+    values = values.get_value() if hasattr(values, "get_value") else values
+    array = np.array(values.toarray() if hasattr(values, "toarray") else values, dtype=float)
+    if ndim == 2 and array.ndim == 1:
+        array = array[:, None]
+    if array.ndim != ndim or not array.size:
+        raise ValueError(f"{name} must be a non-empty {ndim}-d array; its shape is {array.shape}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} has missing or infinite values. Drop those rows.")
+    return array
+
+
+class VarianceComponentsStep(RegenerativeStep):
+    """Finds a model's priors, checks its density, and maps its variables to the kernel's.
+
+    A subclass calls `__init__` and then `_connect`.
+    """
+
+    #: The likelihood that the sampler is for, as a phrase.
+    _likelihood: str
+
+    def __init__(self, model: Any, rng: Any) -> None:
+        super().__init__(model=model, rng=rng)
+        self._space = ConstrainedSpace(self._flat)
+
+    @abstractmethod
+    def _degrees_of_freedom(self, flat: Array) -> Array:
+        """For each component, the directions it has left once the ``flat`` fixed effects are fit."""
+
+    def _variable(self, variable: Any, role: str, size: int | None = None) -> str:
+        name = self._space.name(variable, role)
+        found = math.prod(self._space.shapes[name])
+        if size not in (None, found):
+            raise ValueError(f"{role} must have {size} element(s), but {name} has {found}.")
+        return name
+
+    def _connect(
+        self,
+        effects: Effects,
+        y: Array,
+        locations: list[str],
+        scales: list[str],
+        point: Mapping[Any, Any] | None,
+        small_set: Mapping[Any, Any] | None,
+    ) -> None:
+        """Take the names of the effects, fixed ones first, and those of the components."""
+        space, names = self._space, locations + scales
+        if len(set(names)) < len(names):
+            raise ValueError(f"Each role needs a variable of its own; got {', '.join(names)}.")
+        self._words = {
+            "sampler": type(self).__name__,
+            "expected": f"{self._likelihood}, with {_PRIORS}",
+        }
+        check_variables(space.density, names, **self._words)
+        self._effects, self._scales = effects, scales
+        self._fixed = effects.size - int(effects.counts[:-1].sum())
+        self._scale = float(np.sqrt(np.mean(y**2))) or 1.0
+        self._order = np.r_[tuple(space.slices[name] for name in names)]
+        self._powers = read_powers(self._logp, effects, self._fixed, self._scale)
+        self._posterior()
+        self._given = self._overrides(point, space.bounds(small_set, scales))
+        self._min_tune = 50 if np.isnan(self._given).any() else 0
+
+    def _overrides(self, point: Mapping[Any, Any] | None, bounds: Array) -> SmallSet:
+        size, squares = self._effects.size, np.full(len(self._scales), np.nan)
+        if point is not None:
+            unset = np.full(self._space.layout.size, np.nan)
+            effects = self._space.fill(point, "point", unset)[self._order[:size]]
+            if not np.isfinite(effects).all():
+                raise ValueError("point must give finite values for all fixed and random effects.")
+            squares = self._effects.squares(effects)
+        ends = bounds[:, self._order[size:]]
+        if np.any(ends <= 0):
+            raise ValueError("In small_set, the ends must be positive.")
+        return SmallSet(squares, *np.sort(ends**self._powers, axis=0))
+
+    def _inward(self, unconstrained: Array) -> Array:
+        positions = self._space.constrain(unconstrained)[:, self._order]
+        positions[:, self._effects.size :] **= self._powers
+        return positions
+
+    def _constrained(self, positions: Array, powers: Array) -> tuple[Array, Array]:
+        """The model's values at the kernel's positions, and the log Jacobian of that map."""
+        size, values = self._effects.size, np.empty_like(positions)
+        values[:, self._order] = np.c_[positions[:, :size], positions[:, size:] ** (1 / powers)]
+        return values, np.log(positions[:, size:]) @ (1 / powers - 1)
+
+    def _logp(self, positions: Array, powers: Array) -> Array:
+        values, log_jacobian = self._constrained(positions, powers)
+        return self._space.logp(values) + log_jacobian
+
+    def _posterior(self, draws: Array | None = None) -> VarianceComponents:
+        """Read the priors as they now stand, and check the density near and far, and at draws."""
+        effects, scale = self._effects, self._scale
+        prior = read_prior(lambda x: self._logp(x, self._powers), effects, self._fixed, scale)
+        posterior = VarianceComponents(effects, prior)
+
+        rng, reach = np.random.default_rng(0), np.geomspace(0.1, 10, 60)[:, None]
+        probes = np.c_[
+            scale * reach * rng.standard_normal((len(reach), effects.size)),
+            np.exp(2 * reach * rng.uniform(-1, 1, (len(reach), len(self._scales)))) / scale**2,
+        ]
+        probes = probes if draws is None else np.vstack([draws, probes])
+        values, log_jacobian = self._constrained(probes, self._powers)
+        logp = posterior.logp(probes) - log_jacobian
+        check_agreement(
+            self._space.density, self._space.layout.unravel(values), logp, **self._words
+        )
+        self._check_proper(prior)
+        return posterior
+
+    def _check_proper(self, prior: Prior) -> None:
+        """Necessary conditions, after Hobert and Casella (1996)."""
+        degrees = self._degrees_of_freedom(np.diag(prior.precision) == 0)
+        for j, (name, shape, rate) in enumerate(zip(self._scales, *prior[:2], strict=True)):
+            is_noise = j == len(self._scales) - 1
+            if rate < 0 or (rate == 0 and shape >= 0 and not is_noise):
+                cause = "its prior has infinite mass where the variance is near zero"
+            elif degrees[j] + 2 * shape <= 0:
+                cause = "there are too few groups or observations for so vague a prior"
+            else:
+                continue
+            raise ValueError(
+                f"The posterior of {name} is improper: {cause}. Give it a proper prior."
+            )
+
+    def _lifted(self, posterior: VarianceComponents, small: SmallSet) -> Kernel:
+        return Reparametrised(
+            VarianceComponentsKernel(posterior, small),
+            self._inward,
+            lambda x: self._space.unconstrain(self._constrained(x, self._powers)[0]),
+        )
+
+    def _reset_pilot(self, tune: int, rng: np.random.Generator) -> None:
+        super()._reset_pilot(tune, rng)
+        empty = SmallSet(*np.zeros((3, len(self._scales))))
+        self._pilot_kernel = self._lifted(self._posterior(), empty)
+
+    def _pilot_step(self, position: Array, rng: np.random.Generator) -> Draw:
+        return self._pilot_kernel.step(position, rng)
+
+    def _fit(
+        self, pilots: Sequence[Pilot], states: Sequence[Tuned], rng: np.random.Generator
+    ) -> Tuned:
+        draws = np.concatenate([pilot.draws for pilot in pilots])
+        if len(draws):
+            draws = self._inward(draws)
+            posterior = self._posterior(draws[:100])
+            small = choose_small_set(posterior, draws, self._given)
+        else:
+            posterior, small = self._posterior(), self._given
+        if not np.all(np.diff(posterior.box_levels(small), axis=0) > 1e-12):
+            raise ValueError(
+                "The chain would never regenerate: from the distinguished point, no variance can "
+                "land in small_set. Leave point and small_set to tuning."
+            )
+        return {
+            **{f"prior.{key}": value for key, value in posterior.prior._asdict().items()},
+            **{f"small_set.{key}": value for key, value in small._asdict().items()},
+        }
+
+    def _kernel(self, tuned: Tuned) -> Kernel:
+        prior = Prior(*(np.array(tuned[f"prior.{key}"]) for key in Prior._fields))
+        small = SmallSet(*(tuned[f"small_set.{key}"] for key in SmallSet._fields))
+        return self._lifted(VarianceComponents(self._effects, prior), small)
