@@ -28,7 +28,6 @@ def start_adaptation(
     continuous: Array,
     blocks: Mapping[int, Array],
     components: int,
-    rng: np.random.Generator,
 ) -> Tuned:
     """Settings with η = 0 and mixtures fitted to pilot draws.
 
@@ -39,7 +38,7 @@ def start_adaptation(
     settings = {"adapt.share": np.array(0.0)}
     for index, scope in enumerate([continuous] if joint else blocks.values()):
         settings[f"adapt.mixture{index}.scope"] = scope
-        settings |= _pack(index, initial_mixture(draws[:, scope], components, rng))
+        settings |= _pack(index, initial_mixture(draws[:, scope], components))
     return settings | {f"adapt.block{place}": block for place, block in blocks.items()}
 
 

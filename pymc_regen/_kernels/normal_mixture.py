@@ -11,6 +11,7 @@ from pymc_regen._types import Array
 #: A gain of 1, which a component of little weight can reach, would leave a singular covariance.
 _LARGEST_GAIN = 0.5
 _SMALLEST_WEIGHT = 1e-12
+_EM_ITERATIONS = 20
 
 
 class NormalMixture(NamedTuple):
@@ -22,21 +23,28 @@ class NormalMixture(NamedTuple):
     seen: Array
 
 
-def initial_mixture(draws: Array, components: int, rng: np.random.Generator) -> NormalMixture:
-    """Cut the draws into equal groups along their principal axis, then refine by recursion."""
-    spread = draws.std(axis=0)
+def initial_mixture(draws: Array, components: int) -> NormalMixture:
+    """Fit by EM, from equal groups along the principal axis. The recursion is slow to forget."""
+    count, centred = len(draws), draws - draws.mean(axis=0)
+    spread = centred.std(axis=0)
     spread[spread == 0] = 1  # a coordinate that never moved still needs a proposal
-    scaled = (draws - draws.mean(axis=0)) / spread
-    axis = np.linalg.eigh(scaled.T @ scaled)[1][:, -1]
-    groups = np.array_split(draws[np.argsort(scaled @ axis)], components)
-    ridge = np.diag(spread**2) / len(draws)
-    start = NormalMixture(
-        np.full(components, 1 / components),
-        np.array([group.mean(axis=0) for group in groups]),
-        np.array([np.atleast_2d(np.cov(group.T, bias=True)) + ridge for group in groups]),
-        np.array(10 * components * draws.shape[1]),
+    overall = (centred.T @ centred + np.diag(spread**2)) / count
+    axis = np.linalg.eigh(overall / np.outer(spread, spread))[1][:, -1]
+    ranks = np.argsort(np.argsort(centred / spread @ axis))
+    shares = np.eye(components)[:, ranks * components // count]
+    for _ in range(_EM_ITERATIONS):
+        # Each component also gets one draw's worth of the overall fit, so none can collapse.
+        sizes = shares.sum(axis=1) + 1
+        means = shares @ centred / sizes[:, None]
+        offsets = centred - means[:, None]
+        scatter = (offsets * shares[:, :, None]).mT @ offsets
+        covariances = (scatter + overall) / sizes[:, None, None]
+        distances = (offsets @ np.linalg.inv(covariances) * offsets).sum(axis=2)
+        log_odds = np.log(sizes) - np.linalg.slogdet(covariances)[1] / 2
+        shares = _normalise(log_odds[:, None] - distances / 2)
+    return NormalMixture(
+        sizes / sizes.sum(), means + draws.mean(axis=0), covariances, np.array(count)
     )
-    return update_mixture(start, rng.permutation(draws))
 
 
 def update_mixture(mixture: NormalMixture, draws: Array) -> NormalMixture:
@@ -108,5 +116,5 @@ def _outer(rows: Array) -> Array:
 
 
 def _normalise(log_weights: Array) -> Array:
-    weights = np.exp(log_weights - log_weights.max())
-    return weights / weights.sum()
+    weights = np.exp(log_weights - log_weights.max(axis=0))
+    return weights / weights.sum(axis=0)

@@ -27,10 +27,8 @@ class MixtureRule:
     kappa: float
     zeta: float
 
-    def start(self, draws: Array, rng: np.random.Generator) -> Tuned:
-        return adaptation.start_adaptation(
-            draws, self.continuous, self.blocks, self.components, rng
-        )
+    def start(self, draws: Array) -> Tuned:
+        return adaptation.start_adaptation(draws, self.continuous, self.blocks, self.components)
 
     def __call__(self, tuned: Tuned, tours: Block) -> Tuned:
         return adaptation.adapt(tuned, tours, self.kappa, self.zeta)

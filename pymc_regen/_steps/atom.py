@@ -13,7 +13,7 @@ from pymc_regen._kernels.atom import ArtificialAtom, AtomKernel, Move, log_weigh
 from pymc_regen._kernels.atom_constant import choose_log_k, regeneration_rate, slowest_correlation
 from pymc_regen._reentry.density import Density, as_density
 from pymc_regen._reentry.fit import fit_reentry
-from pymc_regen._reentry.storage import pack, unpack
+from pymc_regen._reentry.storage import has_density, pack, unpack
 from pymc_regen._steps.adapt_rules import MixtureRule, adaptation_rule
 from pymc_regen._steps.base import RegenerativeStep
 from pymc_regen._steps.inner import InnerSteps
@@ -111,7 +111,7 @@ class Atom(RegenerativeStep):
             rng=rng,
         )
         # Compile once here, and not once in each chain's process.
-        self._inner.logp(np.zeros(flat.layout.size))
+        self._inner.logp(flat.layout.ravel(flat.model.initial_point()))
 
     def _reset_pilot(self, tune: int, rng: np.random.Generator) -> None:
         self._inner.reset()
@@ -164,7 +164,7 @@ class Atom(RegenerativeStep):
         if len(draws) >= _SHORTEST_PILOT // 2:
             self._judge(self._share * regeneration_rate(under_target, log_k - np.log(self._share)))
         if isinstance(self._rule, MixtureRule):
-            tuned |= self._rule.start(draws, rng)
+            tuned |= self._rule.start(draws)
         return tuned
 
     def _trial_weights(self, density: Density, rng: np.random.Generator) -> Array:
@@ -192,7 +192,11 @@ class Atom(RegenerativeStep):
         _log.warning("%s", outlook)
 
     def _kernel(self, tuned: Tuned) -> Kernel:
-        density = unpack(tuned) if self._reentry is None else self._reentry
+        density = unpack(tuned) if has_density(tuned) else self._reentry
+        if density is None:
+            raise ValueError(
+                "The run used a re-entry density of your own. Pass the same `reentry`."
+            )
         log_k = float(tuned["atom.log_k"]) - np.log(self._share)
         atom = ArtificialAtom(self._inner.logp, self._flat.logp_batch, density, log_k)
         return self._join(atom, adapted_sweep(self._inner.frozen(tuned), self._inner.logp, tuned))

@@ -93,6 +93,7 @@ class InnerSteps:
 
     def frozen(self, tuned: Tuned) -> list[Move]:
         """Each step as a move that depends on ``tuned``, its position and its generator alone."""
+        self._densities = {}  # the data may have changed
         return [self._frozen_move(index, tuned) for index in range(len(self.methods))]
 
     def logp(self, position: Array) -> float:
