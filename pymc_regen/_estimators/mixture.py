@@ -29,16 +29,26 @@ def bridge_quantile(
     return float(np.quantile(total, confidence))
 
 
-def distance_bound(quantile: float, tours: int) -> float:
-    """The total-variation bound that so many tours give (Theorem 2)."""
-    return 2 * quantile / math.sqrt(tours)
+def distance_bound(lengths: Array, confidence: float, rng: np.random.Generator) -> float:
+    """2c / √m, which bounds the total-variation error of the mixture (Theorem 2).
+
+    It is never less than what lengths that were not seen could hide, though c is 0 when all agree.
+    """
+    tours = len(lengths)
+    unseen = -math.log1p(-confidence) / tours
+    return 2 * max(bridge_quantile(lengths, confidence, rng) / math.sqrt(tours), unseen)
 
 
-def tours_for_distance(quantile: float, distance: float) -> int:
-    """m = 4c² / γ²."""
-    return math.ceil((distance_bound(quantile, 1) / distance) ** 2)
+def tours_for_distance(tours: int, bound: float, distance: float) -> int:
+    """m = 4c² / γ², from the bound that a number of tours gave."""
+    return math.ceil(tours * (bound / distance) ** 2)
 
 
-def expected_costs(weights: Array) -> Array:
-    """The mean number of steps in the tours run until one reaches each age: E τ / P(τ ≥ t)."""
-    return 1 / weights
+def affordable_ages(weights: Array, draws: int, steps: int) -> int:
+    """How many ages of the mixture to keep, so that the draws should cost half of ``steps``.
+
+    A draw at age t takes E τ / P(τ ≥ t) = 1 / pₜ steps on average. So each age adds one step to the
+    mean cost of a draw, and the oldest must not risk the budget alone.
+    """
+    mean_costs = np.arange(1, len(weights) + 1) / np.cumsum(weights)
+    return max(1, int(np.sum((2 * draws * mean_costs <= steps) & (10 / weights <= steps))))

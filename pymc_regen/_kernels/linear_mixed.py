@@ -13,7 +13,7 @@ from pymc_regen._types import Array
 
 
 class MixedEffects:
-    """Observations ``y``, with the design matrices of the fixed and of each set of random effects."""
+    """Observations ``y``, with a design matrix for the fixed and each set of random effects."""
 
     def __init__(self, y: Array, fixed: Array, random: Sequence[Array]) -> None:
         self._y, self._design = y, np.hstack([fixed, *random])

@@ -1,5 +1,6 @@
 """Kernels that work a batch of draws ahead of their caller."""
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 
@@ -13,11 +14,8 @@ MAX_REJECTIONS = 1_000_000
 
 
 def batch_sizes() -> Iterator[int]:
-    """Sizes that double, so that a short run wastes little and a long one is vectorised."""
-    size = 8
-    while True:
-        yield size
-        size = min(2 * size, 512)
+    """Sizes that grow, so that a short run wastes little and a long one is vectorised."""
+    return itertools.chain([16, 64, 128, 64, 256], itertools.repeat(512))
 
 
 class Lookahead(ABC):

@@ -135,7 +135,7 @@ class VarianceComponentsKernel(Lookahead):
 
 
 def choose_small_set(model: VarianceComponents, draws: Array, given: SmallSet) -> SmallSet:
-    """Fill in the entries of ``given`` that are NaN, so as to regenerate most often on ``draws``."""
+    """Fill in the entries of ``given`` that are NaN, to regenerate most often on ``draws``."""
     squares = model.squares(draws)
     centre = np.where(np.isnan(given.squares), np.median(squares, axis=0), given.squares)
     ends = gammaincinv(model.shapes, np.array([[0.15], [0.85]])) / model.rates(centre)

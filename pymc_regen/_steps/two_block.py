@@ -75,7 +75,7 @@ class TwoBlockGibbs(RegenerativeStep):
         if len(coordinates) > MAX_FIRST_BLOCK:
             raise ValueError(
                 f"The first block has {len(coordinates)} elements, and may have at most "
-                f"{MAX_FIRST_BLOCK}. Pass the smaller block first, or use rg.sample's default sampler."
+                f"{MAX_FIRST_BLOCK}. Pass the smaller block first, or use rg.Atom."
             )
         self._given = Box(
             space.logp,

@@ -56,7 +56,7 @@ class VarianceComponentsStep(RegenerativeStep):
 
     @abstractmethod
     def _degrees_of_freedom(self, flat: Array) -> Array:
-        """For each component, the directions it has left once the ``flat`` fixed effects are fit."""
+        """How many directions each component has left once the ``flat`` fixed effects are fit."""
 
     def _variable(self, variable: Any, role: str, size: int | None = None) -> str:
         name = self._space.name(variable, role)
