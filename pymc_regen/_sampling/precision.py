@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from pymc_regen._analysis.run_checks import tours_for_stable_lengths
 from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._estimators.ratio import Weights
 from pymc_regen._estimators.tours import Tours
@@ -61,20 +62,20 @@ class Precision:
     ) -> Block:
         while True:
             chain = source.run(tours, advance, max_draws)
-            excess, name = self._worst(chain)
-            made = int(chain.regeneration.sum())
+            pieces = Tours.from_indicators(chain.regeneration, closed=True)
+            excess, name = self._worst(chain, Weights(pieces))
+            made = len(pieces)
             if made < tours:
                 if excess > 1:
                     self._warn_of_cap(excess, name, len(chain), max_draws)
                 return chain
-            if excess <= 1 and len(chain) >= draws:
+            if excess <= 1 and len(chain) >= draws and made >= tours_for_stable_lengths(pieces):
                 return chain
             growth = min(_MARGIN * min(excess, _MOST_GROWTH) ** 2, _MOST_GROWTH)
             tours = math.ceil(tours * max(growth, draws / len(chain), _LEAST_GROWTH))
 
-    def _worst(self, chain: Block) -> tuple[float, str]:
+    def _worst(self, chain: Block, weights: Weights) -> tuple[float, str]:
         """The largest ratio of an error to its target, and the variable that has it."""
-        weights = Weights(Tours.from_indicators(chain.regeneration, closed=True))
         if not weights.enough_tours:
             return math.inf, next(iter(self._targets))
         ratios = []

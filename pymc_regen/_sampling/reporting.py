@@ -4,6 +4,8 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from pymc_regen._analysis.diagnose import diagnose
+from pymc_regen._analysis.run_checks import MAX_DIVERGENT_SHARE
 from pymc_regen._compat import Trace, get_group
 from pymc_regen._trace import format as fmt
 from pymc_regen._types import Block
@@ -48,11 +50,13 @@ def log_result(trace: Trace, seconds: float, check: bool) -> None:
         f"Sampling took {seconds:.1f} seconds. The trace has {chains} chain{'s' * (chains > 1)} "
         f"of {draws:_} draws, with {flags.sum():_} tours in all."
     )
-    if check:
-        try:
-            from pymc_regen._analysis.diagnose import diagnose
-        except ModuleNotFoundError:  # TEMPORARY
-            return
-
-        for problem in diagnose(trace).problems:
-            _log.warning("%s", problem)
+    if not check:
+        return
+    report = diagnose(trace)
+    for problem in report.problems:
+        _log.warning("%s", problem)
+    divergences = report.statistics["divergences"]
+    if 0 < divergences <= MAX_DIVERGENT_SHARE * flags.size:  # too few for `diagnose` to mind
+        _log.warning(
+            f"{divergences} of the draws diverged. Raise target_accept or reparameterise the model."
+        )

@@ -1,10 +1,17 @@
 """A model and a step that need no compilation, for testing what surrounds a sampler."""
 
+import os
+import signal
+
 import numpy as np
 import pymc as pm
+import xarray as xr
 
+import pymc_regen as rg
+from pymc_regen._compat import get_group
 from pymc_regen._steps.base import RegenerativeStep
 from pymc_regen._types import Draw
+from tests.harness import check_run
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
 
@@ -63,3 +70,54 @@ class Toy(RegenerativeStep):
         assert tours.regeneration[0]
         rate = 0.4 + np.tanh(tours.positions.sum()) / 10
         return {"rate": np.array(rate), "seen": tuned["seen"] + len(tours)}
+
+
+class Trip:
+    """A hook that calls ``action`` at the ``at``-th move that its process makes."""
+
+    def __init__(self, at, action):
+        self.left, self.action = at, action
+
+    def __call__(self):
+        self.left -= 1
+        if self.left == 0:
+            self.action()
+
+
+def ctrl_c():
+    raise KeyboardInterrupt
+
+
+def die_once(marker):
+    """Kill this process, unless another has left the marker first."""
+    try:
+        marker.touch(exist_ok=False)
+    except FileExistsError:
+        return
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def run(model, *args, step=None, **kwargs):
+    """``rg.sample`` with the toy step, seeded, on one core unless told otherwise."""
+    options = {"tune": 20, "cores": 1, "random_seed": 1, **QUIET, **kwargs}
+    return rg.sample(*args, step=step or Toy(model=model), model=model, **options)
+
+
+def flags(trace):
+    return trace["sample_stats"]["regeneration"].values
+
+
+def assert_same_draws(first, second, draws=slice(None)):
+    """``first`` must equal these draws of ``second``."""
+    for name in ("posterior", "sample_stats"):
+        xr.testing.assert_equal(get_group(first, name), get_group(second, name).isel(draw=draws))
+
+
+def check_law(trace, adapted=False):
+    """The toy posterior, in tours that are independent and alike."""
+    exact = {
+        "mean": (lambda draws: draws["x"][:, 0], 0.0),
+        "square": (lambda draws: np.log(draws["scale"]) ** 2, 1.0),
+    }
+    draws = {name: trace["posterior"][name].values for name in ("x", "scale")}
+    check_run(draws, flags(trace), exact, adapted=adapted)
