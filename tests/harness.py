@@ -121,13 +121,19 @@ def examine(draws, regeneration, exact):
         pairs[f"{name}: mean, next mean"] = (feature["mean"], feature["mean"])
         singles |= {f"{name}: {part}": feature[part] for part in ("first", "mean")}
 
-    adjacent = whole[:-1] & whole[1:]
-    order = np.arange(whole.sum())
+    # Chains that were tuned apart have tours of their own kind, so each is compared with itself.
+    chain = starts // regeneration.shape[-1]
+    chains = [np.flatnonzero(whole & (chain == index)) for index in np.unique(chain)]
+
+    def combined(a, b, lag):
+        scores = [_rank_z(a[tours[: len(tours) - lag]], b[tours[lag:]]) for tours in chains]
+        return sum(scores) / np.sqrt(len(scores))
+
     return Report(
         len(starts),
         law,
-        {name: _rank_z(a[:-1][adjacent], b[1:][adjacent]) for name, (a, b) in pairs.items()},
-        {name: _rank_z(order, values[whole]) for name, values in singles.items()},
+        {name: combined(a, b, 1) for name, (a, b) in pairs.items()},
+        {name: combined(starts, values, 0) for name, values in singles.items()},
     )
 
 
@@ -156,6 +162,8 @@ def check_trace(trace, exact, *, adapted=False):
 
 def _rank_z(a, b):
     """Spearman's correlation in standard errors; 0 where ties leave too little to compare."""
+    if len(a) < MIN_COINCIDENCES:
+        return 0.0
     varying = [1 - np.unique(x, return_counts=True)[1].max() / len(x) for x in (a, b)]
     if len(a) * varying[0] * varying[1] < MIN_COINCIDENCES:
         return 0.0
