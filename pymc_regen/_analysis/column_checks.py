@@ -97,22 +97,22 @@ class ColumnChecks:
         if count < FEW_TOURS:
             return heavy
         limit = infinite_variance_limit(count, self._level)
-        for j in np.flatnonzero(estimate.degrees_of_freedom < _SUSPECT_DEGREES_OF_FREEDOM):
+        suspect = estimate.degrees_of_freedom < min(_SUSPECT_DEGREES_OF_FREEDOM, count / 3)
+        for j in np.flatnonzero(suspect):
+            one = estimate.column(j)
             # A rare category stands out like a heavy tail, but is bounded.
             heavy[j] = (
-                pareto_shape(np.abs(estimate.standardised[:count, j])) > limit
-                and len(np.unique(estimate.influence[:, j])) > _FEW_VALUES
+                pareto_shape(np.abs(one.standardised[:count, 0])) > limit
+                and len(np.unique(one.influence)) > _FEW_VALUES
             )
         return heavy
 
 
 def _short_batches(estimate: Estimate) -> Array:
-    """Compare the variance from batches with what independent draws would give."""
-    weights = estimate.weights
+    tours = estimate.weights.tours
     with np.errstate(all="ignore"):
-        terms = estimate.influence / estimate.se
-        independent = weights.normalised**2 @ terms**2
-    return independent * weights.tours.draws < _MIN_ESS_PER_BATCH * len(weights.tours)
+        efficiency = (estimate.independent_se / estimate.se) ** 2
+    return efficiency * tours.draws < _MIN_ESS_PER_BATCH * len(tours)
 
 
 def estimate_problems(estimate: Estimate, labels: Sequence[str]) -> list[str]:

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_regen._display import listing
+from pymc_regen._estimators.ratio import Estimate, Weights
 from pymc_regen._trace.format import SAMPLE_DIMS
 from pymc_regen._types import Array
 
@@ -52,13 +53,21 @@ class Columns:
             labels += [f"{name}[{', '.join(at)}]" if at else name for at in product(*axes)]
         return labels
 
-    def blocks(self) -> Iterator[Array]:
-        """Arrays of shape (draws, a few columns), so that memory does not grow with the trace."""
+    def blocks(self, *, whole_views: bool = False) -> Iterator[Array]:
+        """Arrays of shape (draws, a few columns), so that memory does not grow with the trace.
+
+        With ``whole_views``, a large variable comes in one piece if that needs no copy.
+        """
         draws = self._posterior.sizes["chain"] * self._posterior.sizes["draw"]
         width = max(_NARROWEST_BLOCK, _BLOCK_ELEMENTS // draws)
         waiting: list[Array] = []
         for variable, size in zip(self._variables.values(), self._sizes, strict=True):
             values = variable.values.reshape(*variable.shape[:2], size)
+            if whole_views and size > width and values.dtype == float and values.flags.carray:
+                yield from [_side_by_side(waiting)] if waiting else []
+                yield values.reshape(draws, size)
+                waiting = []
+                continue
             for start in range(0, size, width):
                 waiting.append(values[:, :, start : start + width].reshape(draws, -1))
                 if sum(part.shape[1] for part in waiting) >= width:
@@ -66,6 +75,10 @@ class Columns:
                     waiting = []
         if waiting:
             yield _side_by_side(waiting)
+
+    def means(self, weights: Weights) -> Iterator[Estimate]:
+        """The estimated means, block by block."""
+        return map(weights.mean, self.blocks(whole_views=weights.simple))
 
     def matrix(self) -> Array:
         """All columns at once."""
@@ -84,7 +97,7 @@ class Columns:
 
 
 def _side_by_side(parts: list[Array]) -> Array:
-    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1, dtype=float)
+    return np.concatenate(parts, axis=1, dtype=float)
 
 
 def select_names(available: list[str], var_names: VarNames, filter_vars: FilterVars) -> list[str]:

@@ -79,8 +79,8 @@ def diagnose(
     draws = read(data, coords)
     columns = Columns(draws.posterior, var_names, filter_vars)
     checks = ColumnChecks(len(columns))
-    for values in columns.blocks():
-        checks.add(draws.weights.mean(values))
+    for mean in columns.means(draws.weights):
+        checks.add(mean)
     problems = run_problems(draws) + (checks.problems(columns.labels) if checks else [])
     return Diagnosis(problems, _statistics(draws), draws.method)
 

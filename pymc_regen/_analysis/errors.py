@@ -111,14 +111,15 @@ def _for_each(
     draws = read(data, coords)
     columns = Columns(draws.posterior, var_names, filter_vars)
     checks = ColumnChecks(len(columns))
+    weights = draws.weights
+    if method == "mean":
+        estimates = columns.means(weights)
+    elif method == "sd":
+        estimates = (standard_deviation(weights.mean(values)) for values in columns.blocks())
+    else:
+        estimates = (quantile(weights, values, level) for values in columns.blocks())
     results = []
-    for values in columns.blocks():
-        if method == "mean":
-            estimate = draws.weights.mean(values)
-        elif method == "sd":
-            estimate = standard_deviation(draws.weights.mean(values))
-        else:
-            estimate = quantile(draws.weights, values, level)
+    for estimate in estimates:
         checks.add(estimate)
         results.append(measure(estimate))
     warn(run_problems(draws) + (checks.problems(columns.labels) if checks else []))

@@ -17,9 +17,8 @@ def per_draw(values: Any, draws: Draws, what: str, name: str = "value") -> xr.Da
             raise ValueError(
                 f"{what} must have the dimensions chain and draw, but have {values.dims}."
             )
-        return align(values.to_dataset(name=name), draws.posterior, what.lower())[name].transpose(
-            *SAMPLE_DIMS, ...
-        )
+        aligned = align(values.to_dataset(name=what), draws.posterior, what.lower())
+        return aligned[what].transpose(*SAMPLE_DIMS, ...)
     array = np.asarray(values)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{what} must be an array of numbers, not {type(values).__name__}.")

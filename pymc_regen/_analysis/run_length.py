@@ -54,8 +54,7 @@ def tours_needed(
     columns = Columns(draws.posterior, var_names, filter_vars)
     checks = ColumnChecks(len(columns))
     worst = 0.0
-    for values in columns.blocks():
-        mean = draws.weights.mean(values)
+    for mean in columns.means(draws.weights):
         checks.add(mean)
         errors = mean.se / np.where(relative & (mean.spread > 0), mean.spread, 1)
         worst = np.max(errors, initial=worst, where=np.isfinite(errors))

@@ -58,11 +58,9 @@ def chain_agreement(estimate: Estimate) -> Array:
     tours = estimate.weights.tours
     if tours.chains == tours.runs:
         return np.ones(len(estimate.value))
-    residuals = estimate.standardised[: len(tours)]
+    moments, _ = estimate.moments
+    totals, variances = moments.chain_totals, moments.chain_squares
     first = np.searchsorted(tours.chain, np.arange(tours.chains))
-    chains = np.split(residuals, first[1:])
-    totals = np.array([np.einsum("ij->j", chain) for chain in chains])
-    variances = np.array([np.einsum("ij,ij->j", chain, chain) for chain in chains])
     # Chains that were tuned apart differ in variance, and one chain's own estimate can be too
     # small by chance. The larger of that and its share of its run's is safe from both.
     same_run = tours.run[first, None] == tours.run[first]
@@ -74,10 +72,9 @@ def chain_agreement(estimate: Estimate) -> Array:
 
 def serial_independence(estimate: Estimate) -> Array:
     """P-values of the test that the residuals of neighbouring tours are uncorrelated."""
-    residuals = estimate.standardised[: len(estimate.weights.tours)]
-    products = residuals[1:] * residuals[:-1]
+    moments, variance = estimate.moments
+    bias = variance / len(estimate.weights.tours)  # Centring alone takes this from the lag sum.
     # Dividing by the products' own size keeps the level when tours are heavy-tailed or unalike.
-    scale = np.sqrt(np.einsum("ij,ij->j", products, products))
-    # Centring alone makes the sum of products about -1/R.
-    total = np.einsum("ij->j", products) + (scale > 0) / len(residuals)
-    return 2 * special.ndtr(-np.abs(total) / np.maximum(scale, 1 / len(residuals)))
+    scale = np.maximum(np.sqrt(moments.lag_squares), bias)
+    with np.errstate(invalid="ignore"):
+        return 2 * special.ndtr(-np.abs(moments.lag + bias) / scale)

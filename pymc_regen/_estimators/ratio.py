@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse, special
 
+from pymc_regen._estimators.moments import Centre, Moments, find_centre, find_moments
 from pymc_regen._estimators.tours import Tours
 from pymc_regen._types import Array
 
@@ -60,6 +61,11 @@ class Estimate:
         """The standard deviation of the influence: the error that one independent draw gives."""
         return norm(self.influence, self.weights.normalised)
 
+    @cached_property
+    def independent_se(self) -> Array:
+        """The standard errors that these weights would give if the draws were independent."""
+        return norm(self.influence, self.weights.normalised**2)
+
     @property
     def ess(self) -> Array:
         """How many independent draws would be as precise. A constant has every draw."""
@@ -76,9 +82,27 @@ class Estimate:
     def degrees_of_freedom(self) -> Array:
         """Satterthwaite's: one less than the tours, and fewer if a few tours make the variance."""
         tours = self.weights.tours
-        squares = self.standardised[: len(tours)] ** 2  # The first stage's variance is known.
-        excess = np.einsum("ij,ij->j", squares, squares) - 1 / len(tours)
-        return 2 / np.maximum(excess, 2 / max(len(tours) - tours.runs, 1))
+        moments, variance = self.moments
+        with np.errstate(all="ignore"):
+            excess = moments.fourth / variance**2 - 1 / len(tours)
+        return 2 / np.fmax(excess, 2 / max(len(tours) - tours.runs, 1))
+
+    @cached_property
+    def moments(self) -> tuple[Moments, Array]:
+        """Sums over the tours' residuals, and the whole variance in the same unit."""
+        tours = self.weights.tours
+        zero = np.zeros(len(self.value))
+        residuals = np.ascontiguousarray(self.standardised[: len(tours)])
+        one_each = np.arange(len(tours) + 1)
+        centre = Centre(zero, zero, zero + 1)
+        return find_moments(residuals, np.ones(len(tours)), centre, one_each, tours.chain), zero + 1
+
+    def column(self, j: int) -> "Estimate":
+        """The estimate of one of the quantities."""
+        one = slice(j, j + 1)
+        return Estimate(
+            self.value[one], self.residuals[:, one], self.influence[:, one], self.weights
+        )
 
     def interval(self, prob: float = 0.95) -> tuple[Array, Array]:
         """Student-t confidence limits for each quantity."""
@@ -89,6 +113,54 @@ class Estimate:
     def covariance(self) -> Array:
         """The (p, p) covariance of the estimates."""
         return self.standardised.T @ self.standardised * np.outer(self.se, self.se)
+
+
+class _Mean(Estimate):
+    """Weighted means, whose residuals and influence are formed only if they are asked for."""
+
+    def __init__(self, values: Array, weights: "Weights") -> None:
+        self._values = values
+        self._centre = find_centre(values, weights.normalised)
+        with np.errstate(invalid="ignore"):
+            vars(self).update(value=self._centre.origin + self._centre.shift, weights=weights)
+
+    @cached_property
+    def influence(self) -> Array:  # type: ignore[override]
+        with np.errstate(invalid="ignore"):
+            deviations = self._values - self._centre.origin
+            deviations -= self._centre.shift
+        deviations[self.weights.normalised == 0] = 0
+        return deviations
+
+    @cached_property
+    def residuals(self) -> Array:  # type: ignore[override]
+        return self.weights.residuals(self.influence)
+
+    @cached_property
+    def moments(self) -> tuple[Moments, Array]:
+        tours = self.weights.tours
+        moments = find_moments(
+            self._values, self.weights.normalised, self._centre, tours.edges, tours.chain
+        )
+        return moments, moments.chain_squares.sum(axis=0)
+
+    @cached_property
+    def se(self) -> Array:
+        return self._root(self.moments[1] if self.weights.enough_tours else np.nan)
+
+    @cached_property
+    def spread(self) -> Array:
+        return self._root(self.moments[0].spread)
+
+    @cached_property
+    def independent_se(self) -> Array:
+        return self._root(self.moments[0].independent)
+
+    def _root(self, variance: Array | float) -> Array:
+        return np.sqrt(variance) * self._centre.unit
+
+    def column(self, j: int) -> Estimate:
+        return self.weights.mean(self._values[:, j])
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,15 +212,37 @@ class Weights:
     def _adder(self) -> sparse.csr_array:
         return self.tours.adder(self.normalised)
 
+    def earlier(self, fraction: float) -> tuple["Weights", Array]:
+        """The weights as they were after a fraction of each chain's tours, and which draws stay."""
+        chain = self.tours.chain
+        position = np.arange(len(chain)) - np.searchsorted(chain, chain)
+        keep = position < fraction * np.bincount(chain)[chain]
+        draws = np.repeat(keep, self.tours.lengths)
+        log_weights, slopes, terms = (
+            None if array is None else array[draws]
+            for array in (self.log_weights, self.first_stage, self.first_stage_terms)
+        )
+        terms = None if terms is None else terms / draws.mean()
+        return Weights(self.tours.subset(keep), log_weights, slopes, terms), draws
+
+    @property
+    def simple(self) -> bool:
+        """True for one run with known weights, whose residuals are the plain tour sums."""
+        return self.tours.runs == 1 and self.first_stage is None
+
     def linearised(self, value: Array, influence: Array) -> Estimate:
         """The estimate whose error is that of the weighted mean of a centred ``influence``."""
+        return Estimate(value, self.residuals(influence), influence, self)
+
+    def residuals(self, influence: Array) -> Array:
+        """The independent parts of the error of the weighted mean of a centred ``influence``."""
         residuals = self._adder @ influence
         if self.tours.runs > 1:  # The sums of a single run are centred already.
             residuals = self.tours.centre(residuals)
         if self.first_stage is not None:
             slopes = (self.first_stage.T * self.normalised) @ influence
             residuals = self.add_first_stage(residuals, slopes)
-        return Estimate(value, residuals, influence, self)
+        return residuals
 
     def add_first_stage(self, residuals: Array, slopes: Array) -> Array:
         """Add the errors of the first stage, given each estimate's (m, p) slopes along them."""
@@ -158,16 +252,8 @@ class Weights:
 
     def mean(self, values: Array) -> Estimate:
         """The weighted mean of each column of ``values``, of shape (draws, p) or (draws,)."""
-        values = values.reshape(len(values), -1)
-        # Measuring from one draw keeps constants exact and large offsets harmless.
-        origin = values[np.argmax(self.normalised)].astype(float)
-        with np.errstate(all="ignore"):
-            centred = values - origin
-            if self.log_weights is not None:
-                centred[self.normalised == 0] = 0  # The target may be undefined there.
-            shift = self.normalised @ centred
-            centred -= shift
-            return self.linearised(origin + shift, centred)
+        mean = _Mean(np.require(values.reshape(len(values), -1), float, "CW"), self)
+        return mean if self.simple else self.linearised(mean.value, mean.influence)
 
     def log_mean_weight(self) -> Estimate:
         """The logarithm of the mean weight, which is the log Bayes factor."""

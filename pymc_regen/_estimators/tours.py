@@ -72,15 +72,13 @@ class Tours:
 
     def only(self, run: int) -> "Tours":
         """The tours of one run."""
-        keep = self.run == run
-        chain = self.chain[keep]
-        return replace(
-            self,
-            lengths=self.lengths[keep],
-            whole=self.whole[keep],
-            chain=chain - chain[0],
-            run=np.zeros_like(chain),
-        )
+        kept = self.subset(self.run == run)
+        return replace(kept, chain=kept.chain - kept.chain[0], run=np.zeros_like(kept.run))
+
+    def subset(self, keep: Array) -> "Tours":
+        arrays = (self.lengths, self.whole, self.chain, self.run)
+        lengths, whole, chain, run = (array[keep] for array in arrays)
+        return Tours(lengths, whole, chain, run, self.regenerative)
 
     @cached_property
     def edges(self) -> Array:
