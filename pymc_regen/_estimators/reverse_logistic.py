@@ -18,6 +18,12 @@ _MAX_STEPS = 200
 _MAX_HALVINGS = 50
 
 
+class NotConnectedError(ValueError):
+    """Runs fall into ``groups`` whose normalising constants cannot be compared."""
+
+    groups: list[Array]
+
+
 class RunMixture:
     """The runs as one mixture, given their log normalising constants up to a shared term.
 
@@ -99,10 +105,12 @@ def fit_mixture(log_densities: Array, sizes: Array, names: Sequence[str]) -> Run
         mixture = better
     groups = connected_groups(mixture.shared_draws >= 1)
     if len(groups) > 1:
-        raise ValueError(
+        error = NotConnectedError(
             f"The runs fall into groups that share no draws: {name_groups(groups, names)}. Their "
             "normalising constants cannot be compared. Add runs that lie between the groups."
         )
+        error.groups = groups
+        raise error
     return RunMixture(log_densities, sizes, mixture.log_constants)
 
 

@@ -99,10 +99,6 @@ class Surface:
         estimates = np.where(defined, np.concatenate(value), np.nan)
         return Estimate(estimates, residuals, np.empty((0, 0)), weights)
 
-    def run_shares(self, estimate: Estimate) -> Array:
-        """The share of an estimate's weight that each run carries."""
-        return np.add.reduceat(estimate.weights.normalised, self._pieces.edges[self._firsts])
-
     def _residuals(self, sums: Array) -> Array:
         # A run's total is the estimate's slope in its log constant: M and H of eq. 2.21.
         first_stage = self._first_stage @ np.add.reduceat(sums, self._firsts)
