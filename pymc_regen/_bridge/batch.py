@@ -83,7 +83,9 @@ class BatchFunction:
         own = {v: v.type.filter_variable(new) for v, new in zip(inputs, self._inputs, strict=True)}
         graph = clone_replace([plain_tensor(output) for output in outputs], own)
         graph = _rewritten(graph, local_check_parameter_to_ninf_switch)
-        # Without these rewrites log(sigmoid(x)) and its kind underflow.
+        # Without these rewrites log(sigmoid(x)) and its kind underflow. PyTensor 2 finds some of
+        # those patterns only before canonicalisation, and others only after it.
+        graph = rewrite_graph(graph, include=("stabilize",), clone=False)
         self._outputs = rewrite_graph(graph, include=("canonicalize", "stabilize"), clone=False)
         self._updates = collect_default_updates(inputs=self._inputs, outputs=self._outputs)
         self._variables = list(ancestors(self._outputs))

@@ -28,14 +28,16 @@ def fit_whitening(
 ) -> Whitening:
     """Fit to the first ``n_fit`` rows. A direction is kept as far as the other rows confirm it."""
     shift = x[:n_fit].mean(axis=0)
-    scale = _spread(x[:n_fit], None if g is None else g[:n_fit])
+    scale = matched_spread(x[:n_fit], None if g is None else g[:n_fit])
     x = (x - shift) / scale
     pull = np.zeros_like(shift) if g is None else g[:n_fit].mean(axis=0) * scale
     g = None if g is None else g * scale - pull
     directions, stretch = np.empty((0, len(shift))), np.empty(0)
     if max_rank and len(shift) > 1:
         directions, found = _principal(x[:n_fit], None if g is None else g[:n_fit], max_rank, rng)
-        unseen = _spread(x[n_fit:] @ directions.T, None if g is None else g[n_fit:] @ directions.T)
+        unseen = matched_spread(
+            x[n_fit:] @ directions.T, None if g is None else g[n_fit:] @ directions.T
+        )
         log_stretch = np.log(found)
         if n_fit < 20 * len(shift):
             log_stretch = np.median([log_stretch, np.log(unseen), 0 * unseen], axis=0)
@@ -46,12 +48,13 @@ def fit_whitening(
     return Whitening(shift + scale * pull, scale, directions, stretch)
 
 
-def _spread(x: Array, g: Array | None) -> Array:
-    """The standard deviation of each column that matches its moments or its score."""
+def matched_spread(x: Array, g: Array | None, otherwise: Array | float = 1.0) -> Array:
+    """The standard deviation of each column that matches its score, or its moments."""
     with np.errstate(all="ignore"):
         spread = x.std(axis=0) if g is None else np.sqrt(x.std(axis=0) / g.std(axis=0))
-    moved = np.isfinite(spread) & (spread > 0)
-    return np.where(moved, spread, np.where(x.std(axis=0) > 0, x.std(axis=0), 1.0))
+    if g is not None and not np.isfinite(spread).all():  # a flat direction
+        spread = np.where(np.isfinite(spread), spread, x.std(axis=0))
+    return np.where(np.isfinite(spread) & (x != x[0]).any(axis=0), spread, otherwise)
 
 
 def _principal(

@@ -1,0 +1,1 @@
+"""The compiled engine: NUTS and re-entries, with no Python between draws."""

@@ -1,0 +1,178 @@
+"""Multinomial NUTS in the base space of one component of the re-entry density.
+
+The better that density fits, the closer the target there is to a standard normal. The tree is
+built without recursion: a subtree's U-turn checks need only a few of its points, which are kept
+in slots numbered by the count of ones in their index.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_regen._jit import inner
+from pymc_regen._kernels.compiled.target import Addresses, log_density_and_gradient
+from pymc_regen._reentry.transport import (
+    Mixture,
+    base_log_shape,
+    dot,
+    from_base,
+    pull_back,
+    to_base,
+)
+from pymc_regen._types import Array
+
+_DIVERGENCE = 1000.0
+
+# The workspace is a stack of pairs of vectors. These hold a position and its gradient:
+STATE, _LEAF, _CANDIDATE = range(3)
+# The force at each end of the trajectory, then (base point, momentum) at each end and in slots.
+_FORCES, _ENDS, _SLOTS = 3, 4, 6
+
+
+class Move(NamedTuple):
+    logp: float
+    energy: float
+    acceptance: float
+    depth: int
+    steps: int
+    diverging: bool
+
+
+def workspace(size: int, max_depth: int) -> Array:
+    return np.empty((_SLOTS + 2 * max_depth + 2, 2, size))
+
+
+@inner
+def copy(source: Array, destination: Array) -> None:
+    for j in range(len(source)):
+        destination[j] = source[j]
+
+
+@inner
+def _copy_pair(work: Array, source: int, destination: int) -> None:
+    copy(work[source, 0], work[destination, 0])
+    copy(work[source, 1], work[destination, 1])
+
+
+@inner
+def _turning(work: Array, first: int, last: int, sign: float) -> bool:
+    at_first = at_last = 0.0
+    for j in range(work.shape[2]):
+        gap = work[last, 0, j] - work[first, 0, j]
+        at_first += gap * work[first, 1, j]
+        at_last += gap * work[last, 1, j]
+    return sign * at_first < 0 or sign * at_last < 0
+
+
+@inner
+def _merged_turning(work: Array, first: int, middle: int, last: int, sign: float) -> bool:
+    """The checks across two trees. ``middle`` starts the second, ``middle + 1`` ends the first."""
+    return (
+        _turning(work, first, last, sign)
+        or _turning(work, first, middle, sign)
+        or _turning(work, middle + 1, last, sign)
+    )
+
+
+@inner
+def _slot(index: int) -> int:
+    ones = 0
+    while index:
+        ones, index = ones + (index & 1), index >> 1
+    return _SLOTS + 2 * ones
+
+
+@inner
+def _potential(
+    mixture: Mixture, c: int, beta: float, point: Array, logp: float, z: Array, force: Array
+) -> float:
+    """Minus the log of φ^(1−β) π^β in the base, and its force. ``logp`` has the Jacobian in it."""
+    copy(point[1], force)
+    pull_back(mixture, c, point[0], force)
+    if beta == 1:
+        return -logp
+    dof, radius = mixture.dof[c], dot(z, z)
+    spring = 1.0 if math.isinf(dof) else (dof + len(z)) / (dof + radius)
+    for j in range(len(z)):
+        force[j] = beta * force[j] - (1 - beta) * spring * z[j]
+    return -beta * logp - (1 - beta) * base_log_shape(radius, dof, len(z))
+
+
+@inner
+def nuts(
+    target: Addresses,
+    mixture: Mixture,
+    c: int,
+    beta: float,
+    step_size: float,
+    max_depth: int,
+    logp: float,
+    work: Array,
+    rng: np.random.Generator,
+) -> Move:
+    """Move ``work[STATE]``, whose log density is ``logp``."""
+    z, momentum = work[_ENDS, 0], work[_ENDS, 1]
+    in_base = logp + to_base(mixture, c, work[STATE, 0], z)
+    for j in range(len(z)):
+        momentum[j] = rng.standard_normal()
+    initial = _potential(mixture, c, beta, work[STATE], in_base, z, work[_FORCES, 0])
+    initial += dot(momentum, momentum) / 2
+    _copy_pair(work, _ENDS, _ENDS + 1)
+    copy(work[_FORCES, 0], work[_FORCES, 1])
+
+    # Weights are relative to the best point yet, so that they cannot overflow.
+    energy, lowest, tree_weight, accepted = initial, initial, 1.0, 0.0
+    depth = steps = 0
+    diverging = stop = False
+    while depth < max_depth and not stop:
+        side = int(rng.random() < 0.5)
+        end, sign = _ENDS + side, 2.0 * side - 1
+        z, momentum, force, step = work[end, 0], work[end, 1], work[_FORCES, side], sign * step_size
+        _copy_pair(work, end, _SLOTS + 1)
+        weight, new_logp, new_energy = 0.0, logp, energy
+        for leaf in range(1 << depth):
+            for j in range(len(z)):
+                momentum[j] += step / 2 * force[j]
+                z[j] += step * momentum[j]
+            log_jacobian = from_base(mixture, c, z, work[_LEAF, 0])
+            leaf_logp = log_density_and_gradient(target, work[_LEAF, 0], work[_LEAF, 1])
+            total = _potential(mixture, c, beta, work[_LEAF], leaf_logp + log_jacobian, z, force)
+            for j in range(len(z)):
+                momentum[j] += step / 2 * force[j]
+            total += dot(momentum, momentum) / 2
+            steps += 1
+            if not total - initial < _DIVERGENCE:
+                diverging = stop = True
+                break
+            accepted += math.exp(min(0.0, initial - total))
+            if total < lowest:
+                shrink = math.exp(total - lowest)
+                tree_weight, weight, lowest = tree_weight * shrink, weight * shrink, total
+            leaf_weight = math.exp(lowest - total)
+            weight += leaf_weight
+            if rng.random() * weight <= leaf_weight:
+                _copy_pair(work, _LEAF, _CANDIDATE)
+                new_logp, new_energy = leaf_logp, total
+            if leaf % 2 == 0:
+                _copy_pair(work, end, _slot(leaf))
+                continue
+            stop = _turning(work, _slot(leaf - 1), end, sign)
+            span = 4
+            while (leaf + 1) % span == 0 and not stop:
+                first = _slot(leaf + 1 - span)
+                stop = _merged_turning(work, first, first + 2, end, sign)
+                span *= 2
+            if stop:
+                break
+            if leaf + 1 < 1 << depth:
+                _copy_pair(work, end, _slot(leaf + 1) + 1)
+        if stop:
+            break
+        depth += 1
+        if rng.random() * tree_weight < weight:
+            _copy_pair(work, _CANDIDATE, STATE)
+            logp, energy = new_logp, new_energy
+        tree_weight += weight
+        stop = _merged_turning(work, _ENDS + 1 - side, _SLOTS, end, sign)
+    return Move(logp, energy, accepted / steps, depth, steps, diverging)

@@ -1,0 +1,68 @@
+"""Call a compiled log density by its address, so that the kernels are the same for every model."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from pymc_regen._jit import inner, kernel
+from pymc_regen._types import Array
+
+#: logp = f(position, gradient to fill, data)
+SIGNATURE = types.float64(
+    types.CPointer(types.float64), types.CPointer(types.float64), types.CPointer(types.int64)
+)
+
+
+class Addresses(NamedTuple):
+    """Two C functions of ``SIGNATURE``, and the last argument of both."""
+
+    density: int
+    density_and_gradient: int
+    data: int
+
+
+@dataclass(frozen=True)
+class Target:
+    """``work`` estimates a gradient's cost from the model's size alone, roughly in nanoseconds."""
+
+    addresses: Addresses
+    work: float
+    owners: Any  # of the memory that the addresses point to
+
+    def logp_batch(self, positions: Array) -> Array:
+        values = np.empty(len(positions))
+        _densities(self.addresses, np.require(positions, float, "CW"), values)
+        return values
+
+
+@intrinsic
+def _call(context: Any, function: Any, position: Any, gradient: Any, data: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, *pointers = arguments
+        kinds = [context.get_value_type(kind) for kind in SIGNATURE.args]
+        callee = builder.inttoptr(address, ir.FunctionType(ir.DoubleType(), kinds).as_pointer())
+        return builder.call(callee, list(map(builder.inttoptr, pointers, kinds)))
+
+    return types.float64(*[types.int64] * 4), generate
+
+
+@inner
+def log_density(target: Addresses, x: Array) -> float:
+    value = _call(target.density, x.ctypes.data, 0, target.data)
+    return value if value < np.inf else -np.inf
+
+
+@inner
+def log_density_and_gradient(target: Addresses, x: Array, gradient: Array) -> float:
+    value = _call(target.density_and_gradient, x.ctypes.data, gradient.ctypes.data, target.data)
+    return value if value < np.inf else -np.inf
+
+
+@kernel
+def _densities(target: Addresses, positions: Array, values: Array) -> None:
+    for i in range(len(positions)):
+        values[i] = log_density(target, positions[i])

@@ -1,0 +1,101 @@
+"""The compiled engine as the driver sees it."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from pymc_regen._bridge.flat_model import FlatModel
+from pymc_regen._bridge.jit import NotCompilableError, compiled_model
+from pymc_regen._kernels.compiled import chain
+from pymc_regen._kernels.compiled.warm_up import SHORTEST_WARM_UP, WarmUp
+from pymc_regen._reentry.storage import pack, unpack
+from pymc_regen._types import Array, Block, Tuned
+
+EngineUnavailable = NotCompilableError
+
+_WORK_A_CHUNK = 1e8
+_THREADS_PAY_FROM = 5000.0  # work a gradient
+
+
+class Engine:
+    """A ``TourSampler`` for continuous models that numba compiles."""
+
+    threaded = True
+
+    def __init__(
+        self, flat: FlatModel, *, target_accept: float = 0.8, max_treedepth: int = 10
+    ) -> None:
+        if not 0 < target_accept < 1:
+            raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept}.")
+        if not 1 <= max_treedepth <= 30:
+            raise ValueError(f"max_treedepth must lie between 1 and 30, not {max_treedepth}.")
+        compiled_model(flat)
+        self._flat, self._target_accept, self._max_depth = flat, target_accept, max_treedepth
+
+    def warm_up(
+        self,
+        starts: Sequence[Array],
+        tune: int,
+        rng: np.random.Generator,
+        cores: int,
+        advance: Callable[[int], None],
+    ) -> tuple[Tuned, list[Block]]:
+        target = compiled_model(self._flat).target()
+        variables = [np.arange(part.start, part.stop) for part in self._flat.layout.slices]
+        variables = [indices for indices in variables if len(indices)]
+        length = max(tune, SHORTEST_WARM_UP)
+        with ThreadPoolExecutor(cores) as threads:
+            each = threads.map if cores > 1 and target.work > _THREADS_PAY_FROM else map
+            tuning, pilots = WarmUp(
+                target,
+                variables,
+                self._target_accept,
+                self._max_depth,
+                rng,
+                each,
+                lambda n: advance(n * tune // length),
+            ).run(starts, length)
+        settings = {
+            **tuning.ladder._asdict(),
+            "step_size": tuning.step_size,
+            "nuts_share": tuning.nuts_share,
+            "max_depth": self._max_depth,
+            "work": tuning.work,
+        }
+        tuned = pack(tuning.density) | {f"engine.{k}": np.asarray(v) for k, v in settings.items()}
+        kept = slice(length - tune, None)
+        return tuned, [pilot.rows(kept).as_block(self._max_depth) for pilot in pilots]
+
+    def chunk(self, tuned: Tuned) -> int:
+        """A number of draws that is quickly made."""
+        return int(np.clip(_WORK_A_CHUNK / tuned["engine.work"], 10, 20_000))
+
+    def run(
+        self,
+        tuned: Tuned,
+        rng: np.random.Generator,
+        *,
+        draws: int,
+        tours: int | None = None,
+        after: Array | None = None,
+    ) -> Block:
+        target, mixture = compiled_model(self._flat).target(), unpack(tuned).mixture
+        settings = chain.make_settings(
+            tuned["engine.step_size"],
+            int(tuned["engine.max_depth"]),
+            betas=tuned["engine.betas"],
+            log_odds=tuned["engine.log_odds"],
+            nuts_share=float(tuned["engine.nuts_share"]),
+        )
+        parts = []
+        while True:
+            wanted = min(draws, self.chunk(tuned))
+            parts.append(chain.advance(target, mixture, settings, after, wanted, rng, tours=tours))
+            draws -= wanted
+            closed = len(parts[-1].positions) < wanted
+            if closed or not draws:
+                return chain.join(parts).as_block(settings.max_depth, closed)
+            after = parts[-1].positions[-1]
+            if tours is not None:
+                tours -= int(parts[-1].column("regeneration").sum())
