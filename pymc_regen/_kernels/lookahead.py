@@ -3,11 +3,11 @@
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_regen._kernels.run import run_kernel
-from pymc_regen._types import Array, Draw, Kernel
+from pymc_regen._types import Array, Draw
 
 #: How many candidates in a row may be turned down before a sampler gives up.
 MAX_REJECTIONS = 1_000_000
@@ -15,7 +15,7 @@ MAX_REJECTIONS = 1_000_000
 
 def batch_sizes() -> Iterator[int]:
     """Sizes that grow, so that a short run wastes little and a long one is vectorised."""
-    return itertools.chain([16, 64, 128, 64, 256], itertools.repeat(512))
+    return itertools.chain([16, 64, 144, 64, 256], itertools.repeat(512))
 
 
 class Lookahead(ABC):
@@ -30,6 +30,15 @@ class Lookahead(ABC):
     @abstractmethod
     def chain(self, position: Array | None, rng: np.random.Generator) -> Iterator[Draw]:
         """Yield the draws that follow ``position`` for ever, starting a tour if it is None."""
+
+    def batches(
+        self, position: Array | None, rng: np.random.Generator
+    ) -> Iterator[tuple[Array, Array]]:
+        """The same chain as arrays of positions and of regeneration indicators."""
+        draws = self.chain(position, rng)
+        for size in batch_sizes():
+            positions, regenerations, _ = zip(*itertools.islice(draws, size), strict=True)
+            yield np.array(positions), np.array(regenerations)
 
     def start(self, rng: np.random.Generator) -> Draw:
         return self._begin(None, rng)
@@ -53,17 +62,25 @@ class Lookahead(ABC):
         return draw
 
 
-class Reparametrised(Lookahead):
-    """A kernel seen through a change of coordinates. Both maps take and return batches."""
-
-    def __init__(
-        self, kernel: Kernel, inward: Callable[[Array], Array], outward: Callable[[Array], Array]
-    ) -> None:
-        self.kernel, self.inward, self.outward = kernel, inward, outward
+class Batched(Lookahead):
+    """A kernel whose chain comes in `batches`, which a subclass must give."""
 
     def chain(self, position: Array | None, rng: np.random.Generator) -> Iterator[Draw]:
-        last = None if position is None else self.inward(position[None])[0]
-        for size in batch_sizes():
-            block = run_kernel(self.kernel, rng, draws=size, after=last, stats={})
-            yield from map(Draw, self.outward(block.positions), block.regeneration.tolist())
-            last = block.positions[-1]
+        for positions, regenerations in self.batches(position, rng):
+            yield from map(Draw, positions, regenerations.tolist())
+
+
+@dataclass(eq=False)
+class Reparametrised(Batched):
+    """A kernel seen through a change of coordinates. Both maps take and return batches."""
+
+    kernel: Lookahead
+    inward: Callable[[Array], Array]
+    outward: Callable[[Array], Array]
+
+    def batches(
+        self, position: Array | None, rng: np.random.Generator
+    ) -> Iterator[tuple[Array, Array]]:
+        position = None if position is None else self.inward(position[None])[0]
+        for positions, regenerations in self.kernel.batches(position, rng):
+            yield self.outward(positions), regenerations

@@ -22,7 +22,6 @@ from pymc_regen._kernels.proposals import (
     check_progress,
     log_ratio,
 )
-from pymc_regen._kernels.run import run_kernel
 from pymc_regen._reentry.density import Density
 from pymc_regen._types import Array, Draw
 
@@ -94,10 +93,7 @@ class Screened:
     def batches(
         self, after: Array | None, rng: np.random.Generator
     ) -> Iterator[tuple[Array, Array]]:
-        for size in batch_sizes():
-            block = run_kernel(self.kernel, rng, draws=size, after=after, stats={})
-            yield block.positions, block.regeneration
-            after = block.positions[-1]
+        return self.kernel.batches(after, rng)
 
 
 @dataclass(eq=False)

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import gammainc, gammaincinv
 
-from pymc_regen._kernels.lookahead import Lookahead, batch_sizes
-from pymc_regen._types import Array, Draw
+from pymc_regen._kernels.lookahead import Batched, batch_sizes
+from pymc_regen._types import Array
 
 
 class Effects(Protocol):
@@ -106,24 +106,26 @@ class VarianceComponents:
 
 
 @dataclass(eq=False)
-class VarianceComponentsKernel(Lookahead):
+class VarianceComponentsKernel(Batched):
     """Runs a batch of sweeps, then finds their regenerations all at once (equation 15)."""
 
     model: VarianceComponents
     small: SmallSet
 
-    def chain(self, position: Array | None, rng: np.random.Generator) -> Iterator[Draw]:
+    def batches(
+        self, position: Array | None, rng: np.random.Generator
+    ) -> Iterator[tuple[Array, Array]]:
         small = self.small
         if position is None:
             position = self._first(rng)
-            yield Draw(position, True)
+            yield position[None], np.ones(1, bool)
         for size in batch_sizes():
             positions, squares = self.model.sweeps(position, size, rng)
             precisions = positions[:, self.model.effects.size :]
             inside = np.all((small.low <= precisions) & (precisions <= small.high), axis=1)
             log_chances = (squares - small.squares) * (precisions - small.worst_corner(squares)) / 2
             regenerates = inside & (-rng.exponential(size=size) < log_chances.sum(axis=1))
-            yield from map(Draw, positions, regenerates.tolist())
+            yield positions, regenerates
             position = positions[-1]
 
     def _first(self, rng: np.random.Generator) -> Array:

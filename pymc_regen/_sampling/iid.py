@@ -202,7 +202,7 @@ def _tours_for_weights(
         wanted = tours_for_distance(tours, bound, 0.97 * distance)
         _log.info(
             f"A distance of {distance:g} needs {wanted:_} tours: "
-            f"{supply.forecast((wanted - tours) * lengths.mean())} more, then at least "
+            f"{supply.forecast((wanted - tours) * lengths.mean())} more, then roughly "
             f"{draws * lengths.max():_} for the draws. The cap is {max_steps:_}."
         )
         with progress("Tours", wanted - tours, show) as advance:

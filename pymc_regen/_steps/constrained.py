@@ -9,7 +9,7 @@ import numpy as np
 from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._bridge.joint_density import JointDensity
 from pymc_regen._bridge.layout import Layout
-from pymc_regen._kernels.lookahead import Reparametrised
+from pymc_regen._kernels.lookahead import Lookahead, Reparametrised
 from pymc_regen._steps.agreement import describe
 from pymc_regen._types import Array, Kernel
 
@@ -51,7 +51,7 @@ class ConstrainedSpace:
             )
         return unconstrained
 
-    def lift(self, kernel: Kernel) -> Kernel:
+    def lift(self, kernel: Lookahead) -> Kernel:
         """A kernel on this space, as a kernel on the unconstrained one."""
         return Reparametrised(kernel, self.constrain, self.unconstrain)
 

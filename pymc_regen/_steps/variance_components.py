@@ -101,9 +101,10 @@ class VarianceComponentsStep(RegenerativeStep):
                 raise ValueError("point must give finite values for all fixed and random effects.")
             squares = self._effects.squares(effects)
         ends = bounds[:, self._order[size:]]
-        if np.any(ends <= 0):
-            raise ValueError("In small_set, the ends must be positive.")
-        return SmallSet(squares, *np.sort(ends**self._powers, axis=0))
+        if np.any(ends < 0):
+            raise ValueError("In small_set, the ends must not be negative.")
+        with np.errstate(divide="ignore"):
+            return SmallSet(squares, *np.sort(ends**self._powers, axis=0))
 
     def _inward(self, unconstrained: Array) -> Array:
         positions = self._space.constrain(unconstrained)[:, self._order]

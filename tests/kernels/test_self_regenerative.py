@@ -1,0 +1,207 @@
+"""Gåsemyr (2002), section 2, on Exp(1) cut at 3, where the weights have both bounds."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from pymc_regen._kernels.independence import IndependenceKernel
+from pymc_regen._kernels.proposals import Proposals
+from pymc_regen._kernels.run import run_kernel
+from pymc_regen._kernels.self_regenerative import (
+    Independent,
+    Screened,
+    SelfRegenerativeKernel,
+    choose_kappa,
+    custom_rule,
+    improves,
+    optimal_rule,
+    plain_rule,
+    spread,
+)
+from tests.harness import scalar_target
+from tests.kernels.splitting import Exponential, assert_share, check_kernel
+
+LAW = stats.truncexpon(3)
+TARGET = scalar_target(lambda x: -x - np.log(-np.expm1(-3)), 0, 3)
+MEAN, VARIANCE = LAW.mean(), LAW.var()
+
+GRID = (np.arange(30_000) + 0.5) / 10_000
+WEIGHT = 3 * LAW.pdf(GRID)
+MOST, LEAST = 3 * LAW.pdf(0), 3 * LAW.pdf(3)
+
+
+class Uniform:
+    def sample(self, rng, n):
+        return rng.uniform(0, 3, (n, 1))
+
+    def logpdf(self, positions):
+        return np.full(len(positions), -np.log(3))
+
+
+def integral(values):
+    """∫ (h - μ)² values π, for h(y) = y."""
+    return np.mean((GRID - MEAN) ** 2 * values * WEIGHT)
+
+
+def equation_17(kappa):
+    large = kappa * WEIGHT >= 1
+    return 2 * integral(WEIGHT * large) + 2 / kappa * integral(~large) - VARIANCE / kappa
+
+
+def kernel(kappa, rule=optimal_rule, logp=TARGET.logp_batch, **options):
+    return SelfRegenerativeKernel(logp, Independent(Uniform()), np.log(kappa), rule, **options)
+
+
+def simulated_variance(sampler, draws=40_000):
+    """The asymptotic variance per proposal, and its standard error."""
+    run = run_kernel(sampler, np.random.default_rng(0), draws=draws)
+    starts = np.flatnonzero(run.regeneration)
+    squares = np.add.reduceat(run.positions[:, 0] - MEAN, starts) ** 2
+    lengths, costs = np.diff(starts, append=draws), run.stats["proposals"][starts]
+    estimate = squares.mean() * costs.mean() / lengths.mean() ** 2
+    influence = squares / squares.mean() + costs / costs.mean() - 2 * lengths / lengths.mean()
+    return estimate, estimate * influence.std() / np.sqrt(len(starts))
+
+
+def tilted_q(positions, copies):
+    return np.minimum(1, copies) / (1 + positions[:, 0])
+
+
+TILTED = custom_rule(tilted_q, gives_alpha=False)
+HALVED = custom_rule(lambda positions, copies: 0.5 / (1 + copies), gives_alpha=True)
+
+
+@pytest.mark.parametrize("rule", [optimal_rule, plain_rule, TILTED, HALVED])
+def test_each_rule_keeps_the_target_and_regenerates(rule):
+    check_kernel(kernel(2.0, rule), TARGET.exact)
+
+
+@pytest.mark.parametrize(
+    ("kappa", "rule", "formula"),
+    [
+        (
+            1.5,
+            TILTED,
+            2 * integral(WEIGHT / tilted_q(GRID[:, None], 1.5 * WEIGHT)) - VARIANCE / 1.5,
+        ),
+        (1.5, plain_rule, 2 * integral(WEIGHT) + VARIANCE / 1.5),
+        (1 / MOST, optimal_rule, MOST * VARIANCE),
+        (1 / LEAST, optimal_rule, 2 * integral(WEIGHT) - LEAST * VARIANCE),
+        (1.5, optimal_rule, equation_17(1.5)),
+    ],
+    ids=["equation 12", "equation 13", "equation 15", "equation 16", "equation 17"],
+)
+def test_variance_formulas(kappa, rule, formula):
+    estimate, error = simulated_variance(kernel(kappa, rule))
+    assert abs(estimate - formula) < 4 * error < 0.2 * formula
+
+
+@pytest.mark.parametrize("kappa", [0.5, 1.5])
+def test_osr_beats_sr_at_equal_cost(kappa):
+    (osr, osr_error), (sr, sr_error) = (
+        simulated_variance(kernel(kappa, rule), 15_000) for rule in (optimal_rule, plain_rule)
+    )
+    assert osr + 4 * np.hypot(osr_error, sr_error) < sr
+
+
+def test_kappa_from_equation_18_minimises_equation_17():
+    positions, log_weights = Proposals(TARGET.logp_batch, Uniform()).draw(
+        np.random.default_rng(0), 4000
+    )
+    kappa = np.exp(choose_kappa(spread(positions, log_weights), log_weights))
+    assert 2 * integral(kappa * WEIGHT < 1) == pytest.approx(VARIANCE, rel=0.06)
+    least = min(equation_17(other) for other in np.geomspace(1 / MOST, 1 / LEAST, 100))
+    assert equation_17(kappa) < 1.01 * least < 0.9 * equation_17(1 / MOST)
+
+
+def test_rejection_sampling_is_the_limit():
+    sampler = kernel(1 / MOST, log_bound=np.log(MOST), log_min_alpha=0.0)
+    run = run_kernel(sampler, np.random.default_rng(0), draws=3000)
+    assert run.regeneration.all()
+    assert run.stats["exact"].all()
+    assert stats.kstest(run.positions[:, 0], LAW.cdf).pvalue > 1e-3
+    assert stats.kstest(kernel_starts(kernel(1.5)), LAW.cdf).pvalue < 1e-6
+
+
+def kernel_starts(sampler):
+    run = run_kernel(sampler, np.random.default_rng(0), draws=3000)
+    return run.positions[run.regeneration, 0]
+
+
+@pytest.mark.parametrize(
+    ("rule", "min_alpha", "rate"),
+    [
+        (plain_rule, 1 / (1 + 2 * MOST), 1 - 1 / (1 / 2 + MOST)),
+        (optimal_rule, 1 / (2 * MOST), 1 - 1 / MOST),
+    ],
+    ids=["equation 25", "equation 26"],
+)
+def test_exact_draws_come_at_the_rate_of_theorem_5(rule, min_alpha, rate):
+    sampler = kernel(2.0, rule, log_bound=np.log(MOST), log_min_alpha=np.log(min_alpha))
+    run = run_kernel(sampler, np.random.default_rng(0), draws=20_000)
+    exact = run.positions[run.stats["exact"], 0]
+    assert_share(np.arange(run.stats["proposals"].sum()) < len(exact), 1 - rate)
+    assert stats.kstest(exact, LAW.cdf).pvalue > 1e-3
+
+
+class Counted:
+    points = 0
+
+    def __call__(self, positions):
+        self.points += len(positions)
+        return TARGET.logp_batch(positions)
+
+
+def cheap(positions):
+    return -1.2 * positions[:, 0]
+
+
+def screened(kappa, logp=TARGET.logp_batch):
+    source = Screened(IndependenceKernel(Proposals(cheap, Uniform()), 0.0))
+    return SelfRegenerativeKernel(logp, source, np.log(kappa))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda logp: kernel(0.6, logp=logp, lower_bound=cheap),
+        lambda logp: screened(1.0, logp),  # α₁ ≤ 1 everywhere, as Example 3 asks
+        lambda logp: screened(0.7, logp),
+    ],
+    ids=["lower bound", "screen", "screen that needs a second test"],
+)
+def test_cheap_densities_spare_evaluations_and_keep_the_target(make):
+    check_kernel(make(TARGET.logp_batch), TARGET.exact)
+    logp = Counted()
+    run = run_kernel(make(logp), np.random.default_rng(0), draws=10_000)
+    assert logp.points < 0.65 * run.stats["proposals"].sum()
+
+
+def test_a_state_that_is_resumed_is_held_for_its_geometric_time():
+    rng, sampler, position = np.random.default_rng(0), kernel(2.0), np.zeros(1)
+    moved = [sampler.step(position, child).regeneration for child in rng.spawn(1000)]
+    assert_share(moved, 1 / (2 * MOST))
+
+
+@pytest.mark.parametrize(
+    ("sampler", "message"),
+    [
+        (kernel(1, custom_rule(lambda y, copies: 1.0, False)), "not admissible"),
+        (kernel(1, custom_rule(lambda y, copies: 0.9, True)), "not admissible"),
+        (kernel(1, custom_rule(lambda y, copies: 0.1 * (copies > 1), False)), "q = 0 is not"),
+        (kernel(1, lower_bound=lambda y: -0.5 * y[:, 0]), "lower_bound exceeds"),
+        (kernel(1, log_bound=0.5), "not a bound"),
+        (kernel(1, TILTED, log_min_alpha=-0.1), "cannot be flagged"),
+    ],
+)
+def test_what_would_bias_the_chain_is_refused(sampler, message):
+    with pytest.raises(ValueError, match=message):
+        run_kernel(sampler, np.random.default_rng(0), draws=500)
+
+
+def test_a_proposal_improves_on_another_only_if_it_is_closer():
+    close, wide, narrow = (Proposals(lambda y: -y[:, 0], Exponential(r)) for r in (0.8, 0.1, 6))
+    rng = np.random.default_rng(0)
+    for poor in (wide, narrow):
+        assert improves(poor, close, rng, 500)
+        assert not improves(close, poor, rng, 500)
