@@ -9,6 +9,7 @@ import pymc as pm
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 
 from pymc_regen._bridge.flat_model import FlatModel
+from pymc_regen._sampling.engine import Engine, EngineUnavailable
 from pymc_regen._sampling.protocol import TourSampler
 from pymc_regen._sampling.step_sampler import StepSampler
 from pymc_regen._steps.atom import Atom
@@ -68,17 +69,12 @@ def choose_sampler(
 
 def _engine(flat: FlatModel, options: Mapping[str, Any]) -> TourSampler | None:
     try:
-        from pymc_regen._sampling.engine import Engine, EngineUnavailable
-    except ModuleNotFoundError:  # TEMPORARY
-        return None
-
-    try:
         return Engine(flat, **options)
     except EngineUnavailable as reason:
         if flat not in _told_of_fallback:
             _told_of_fallback.add(flat)
             _log.info(
-                "Using PyMC's steps in rg.Atom, which are slower than our compiled NUTS: %s",
+                "The compiled engine cannot sample this model, as %s. Using PyMC's steps.",
                 reason,
             )
         return None
@@ -90,7 +86,7 @@ def describe(sampler: TourSampler) -> str:
         return type(sampler).__name__
     inner = ", ".join(
         f"{type(method).__name__}[{', '.join(var.name for var in method.vars)}]"
-        for method in sampler.step._wrapped
+        for method in sampler.step._reported
     )
     name = ("adaptive " if sampler.adapts else "") + type(sampler.step).__name__
     return f"{name}({inner})" if inner else name

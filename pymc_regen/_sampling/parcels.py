@@ -65,9 +65,9 @@ def call_with_parcels(
     function: Callable[..., Any],
     tokens: Sequence[str],
     enclosed: Mapping[str, bytes],
-    args: Sequence[Any],
-) -> Any:
-    """On a worker, call ``function(*parcels, *args)``. The first parcel is the sampler."""
+    calls: Sequence[Sequence[Any]],
+) -> list[Any] | NotDelivered:
+    """On a worker, ``function(*parcels, *args)`` for each call. The first parcel is the sampler."""
     with _opening:
         found = [_open(token, enclosed.get(token) or delivered.get(token)) for token in tokens]
     parcels = [held for held in found if held is not None]
@@ -76,9 +76,9 @@ def call_with_parcels(
     sampler = parcels[0]
     # The first call compiles, which threads must not do side by side.
     with nullcontext() if sampler.value.threaded and sampler.used else sampler.lock:
-        result = function(*(held.value for held in parcels), *args)
+        results = [function(*(held.value for held in parcels), *args) for args in calls]
         sampler.used = True
-    return result
+    return results
 
 
 def _open(token: str, pickled: bytes | None) -> _Held | None:

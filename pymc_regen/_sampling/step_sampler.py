@@ -41,10 +41,11 @@ class StepSampler:
             self.step._pilot_step(starts[0].copy(), scratch)
 
         results = {}
-        with Workers(self, min(cores, len(starts)) if tune else 1, None, prime) as workers:
+        cores = min(cores, len(starts)) if tune else 1
+        with Workers(_run_pilot, self, tune, cores, None, prime) as workers:
             tick = advance if workers.inline else report
             for index, start in enumerate(starts):
-                workers.submit(index, _run_pilot, None, start, tune, int(seeds[index]), tick)
+                workers.submit(index, start, int(seeds[index]), tick)
             for _ in starts:
                 index, results[index] = workers.collect(advance)
                 if isinstance(results[index], BaseException):
@@ -74,9 +75,8 @@ class StepSampler:
 
 def _run_pilot(
     sampler: StepSampler,
-    _: None,
-    start: Array,
     tune: int,
+    start: Array,
     seed: int,
     advance: Callable[[int], None],
 ) -> tuple[Block, Pilot, Tuned]:
@@ -84,7 +84,7 @@ def _run_pilot(
     step._built = None
     step._reset_pilot(tune, rng)
     draws, position = [], start.copy()
-    for _iteration in range(tune):
+    for _ in range(tune):
         draw = step._pilot_step(position, rng)
         position = draw.position
         draws.append(draw._replace(position=np.array(position), regeneration=False))

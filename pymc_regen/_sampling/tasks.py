@@ -115,7 +115,12 @@ class Runner:
         self._rounds = 0
         self._restored: deque[tuple[Stretch, Block]] = deque()
         self._workers = Workers(
-            sampler, cores, executor, lambda: sampler.run(tuned, generator(0), draws=2)
+            run_task,
+            sampler,
+            tuned,
+            cores,
+            executor,
+            lambda: sampler.run(tuned, generator(0), draws=2),
         )
 
     def __enter__(self) -> "Runner":
@@ -128,7 +133,7 @@ class Runner:
         task = stretch.next_task(self.chunk)
         saved = self._checkpoint.load_block(task.name) if self._checkpoint else None
         if saved is None:
-            self._workers.submit((stretch, task), run_task, self.tuned, self._seed, task)
+            self._workers.submit((stretch, task), self._seed, task)
         else:
             self._restored.append((stretch, saved))
 
@@ -165,6 +170,7 @@ class Runner:
         """End a round. Every stretch that was started must be done."""
         rng = generator(self._seed, Stream.ADAPT, self.segment, self._rounds)
         self.tuned = self._sampler.adapt(self.tuned, tours, rng)  # type: ignore[attr-defined]
+        self._workers.share(self.tuned)
         self._rounds += 1
 
 

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from queue import Empty, SimpleQueue
 from typing import Any
 
@@ -18,8 +18,9 @@ _log = logging.getLogger("pymc.regen")
 
 _POLL_SECONDS = 0.1
 _MAX_CRASHES = 3
-#: Calls that may wait at an executor whose size is unknown or may change.
+#: Futures that may wait at an executor whose size is unknown or may change.
 _LARGE_QUEUE = 4096
+_LARGEST_BUNDLE = 64
 
 
 def is_dask_client(executor: Any) -> bool:
@@ -27,45 +28,58 @@ def is_dask_client(executor: Any) -> bool:
     return distributed is not None and isinstance(executor, distributed.Client)
 
 
+def bundle_size(waiting: int, workers: int) -> int:
+    """Calls in one future: many spare the scheduler, and few near the end balance the load."""
+    return min(max(waiting // (4 * workers), 1), _LARGEST_BUNDLE)
+
+
 @dataclass
 class _Call:
     tag: Any
-    function: Callable[..., Any]
-    parcels: tuple[Parcel, Parcel]
     args: tuple[Any, ...]
-    lacking: set[str] = field(default_factory=set)
+    lacking: frozenset[str] = frozenset()
+    alone: bool = False
 
 
 class Workers:
     """Runs ``function(sampler, shared, *args)`` and redoes it if its worker dies.
 
-    The sampler and ``shared`` are sent only to a worker that says it lacks them. ``prime`` is
-    called before local workers start, so that they share what it compiles.
+    The sampler and ``shared`` are sent only to a worker that lacks them. ``prime`` is called
+    before local workers start, so that they share what it compiles.
     """
 
     def __init__(
-        self, sampler: TourSampler, cores: int, executor: Any, prime: Callable[[], Any]
+        self,
+        function: Callable[..., Any],
+        sampler: TourSampler,
+        shared: Any,
+        cores: int,
+        executor: Any,
+        prime: Callable[[], Any],
     ) -> None:
-        self._cores, self._prime = cores, prime
+        self._function, self._cores, self._prime = function, cores, prime
         self._client = executor if is_dask_client(executor) else None
-        self._executor: Executor | None = (
-            executor if self._client is None else executor.get_executor(pure=False)
-        )
-        self._owned = False
+        self._executor: Executor | None = executor
+        self._size: int | None = getattr(executor, "_max_workers", None)
+        if self._client is not None:
+            self._executor = self._client.get_executor(pure=False)
+            self._size = sum(self._client.nthreads().values())
+            if not self._size:
+                _log.warning("The Dask cluster has no workers yet. Waiting for one.")
+        self._owned = self._answered = False
         self._crashes = 0
-        self._answered = False
         self._waiting: deque[_Call] = deque()
-        self._running: dict[Future[Any], _Call] = {}
+        self._running: dict[Future[Any], list[_Call]] = {}
         self._finished: SimpleQueue[Future[Any]] = SimpleQueue()
-        self._sampler = self._wrap(sampler)
-        self._shared: Parcel | None = None
+        self._outcomes: deque[tuple[Any, Any]] = deque()
+        self._parcels = [self._wrap(sampler), self._wrap(shared)]
 
     def __enter__(self) -> "Workers":
         return self
 
     def __exit__(self, *exception: Any) -> None:
         self._stop_executor()
-        for parcel in (self._sampler, self._shared):
+        for parcel in self._parcels:
             self._withdraw(parcel)
 
     @property
@@ -73,68 +87,78 @@ class Workers:
         """Whether calls run in the caller's thread."""
         return self._executor is None and self._cores == 1
 
-    def submit(self, tag: Any, function: Callable[..., Any], shared: Any, *args: Any) -> None:
-        """Queue a call. ``shared`` may change only when no earlier call is outstanding."""
-        if self._shared is None or self._shared.value is not shared:
-            self._withdraw(self._shared)
-            self._shared = self._wrap(shared)
-        self._waiting.append(_Call(tag, function, (self._sampler, self._shared), args))
+    def share(self, shared: Any) -> None:
+        """Replace ``shared``, at a time when no call is outstanding."""
+        if shared is not self._parcels[1].value:
+            self._withdraw(self._parcels[1])
+            self._parcels[1] = self._wrap(shared)
+
+    def submit(self, tag: Any, *args: Any) -> None:
+        self._waiting.append(_Call(tag, args))
 
     def collect(self, advance: Callable[[int], None] = lambda n: None) -> tuple[Any, Any]:
         """Wait for a call, and return its tag with its result or the exception that it raised."""
-        while not self.inline:
+        while not (self._outcomes or self.inline):
             try:
                 self._send()
-                future = self._finished.get(timeout=_POLL_SECONDS)
-                if future not in self._running:
-                    continue
-                outcome = future.exception() or future.result()
-                if isinstance(outcome, BrokenExecutor):
-                    raise outcome
-            except Empty:
-                continue
+                with suppress(Empty):
+                    self._receive(self._finished.get(timeout=_POLL_SECONDS))
             except BrokenExecutor as error:
                 self._recover(error)
-                continue
-            finally:
-                if isinstance(self._executor, LocalProcesses):
-                    advance(self._executor.new_progress())
-            call = self._running.pop(future)
-            if not isinstance(outcome, NotDelivered):
-                self._answered, self._crashes = True, 0
-                return call.tag, outcome
-            call.lacking.update(outcome.tokens)
-            self._waiting.appendleft(call)
+            if isinstance(self._executor, LocalProcesses):
+                advance(self._executor.new_progress())
+        if self._outcomes:
+            return self._outcomes.popleft()
         call = self._waiting.popleft()
         try:
-            return call.tag, call.function(*(p.value for p in call.parcels), *call.args)
+            return call.tag, self._function(*(p.value for p in self._parcels), *call.args)
         except Exception as error:
             return call.tag, error
 
     def _send(self) -> None:
         if self._executor is None:
             self._prime()
-            pool = ThreadPoolExecutor if self._sampler.value.threaded else LocalProcesses
-            self._executor, self._owned = pool(self._cores), True
-        room = self._room()
-        while self._waiting and len(self._running) < room:
-            call = self._waiting[0]
-            tokens = [parcel.token for parcel in call.parcels]
-            enclosed = {p.token: p.pickled for p in call.parcels if p.token in call.lacking}
+            pool = ThreadPoolExecutor if self._parcels[0].value.threaded else LocalProcesses
+            self._executor, self._size, self._owned = pool(self._cores), self._cores, True
+        tokens = [parcel.token for parcel in self._parcels]
+        while self._waiting and len(self._running) < self._room():
+            first, size = self._waiting[0], 1
+            if self._size and not (self._owned or first.alone):
+                size = bundle_size(len(self._waiting), self._size)
+            enclosed = {p.token: p.pickled for p in self._parcels if p.token in first.lacking}
+            args = [self._waiting[index].args for index in range(size)]
             future = self._executor.submit(
-                call_with_parcels, call.function, tokens, enclosed, call.args
+                call_with_parcels, self._function, tokens, enclosed, args
             )
-            self._running[future] = self._waiting.popleft()
+            self._running[future] = [self._waiting.popleft() for _ in args]
             future.add_done_callback(self._finished.put)
 
     def _room(self) -> int:
-        """How many calls may be with the executor at once."""
+        """How many futures may be with the executor at once."""
         if self._client is not None:
             return _LARGE_QUEUE
-        size = getattr(self._executor, "_max_workers", None)
-        if not self._answered:  # One call a worker, lest every call carry the parcels.
-            return size or self._cores
-        return 2 * size if size else _LARGE_QUEUE
+        if not self._answered:  # One for each worker, lest every future carry the parcels.
+            return self._size or self._cores
+        return 2 * self._size if self._size else _LARGE_QUEUE
+
+    def _receive(self, future: Future[Any]) -> None:
+        if future not in self._running:
+            return
+        if future.cancelled():
+            raise BrokenExecutor("The executor cancelled our work.")
+        error = future.exception()
+        if isinstance(error, BrokenExecutor):
+            raise error
+        calls = self._running.pop(future)
+        outcomes = [error] if error is not None else future.result()
+        if isinstance(outcomes, NotDelivered):
+            calls[0].lacking |= frozenset(outcomes.tokens)
+            self._waiting.extendleft(reversed(calls))
+        elif len(outcomes) < len(calls):  # Find out which of them failed.
+            self._waiting.extendleft(_Call(c.tag, c.args, alone=True) for c in reversed(calls))
+        else:
+            self._answered, self._crashes = True, 0
+            self._outcomes.extend(zip([call.tag for call in calls], outcomes, strict=True))
 
     def _recover(self, error: BrokenExecutor) -> None:
         self._crashes += 1
@@ -143,12 +167,16 @@ class Workers:
                 f"Workers died {self._crashes} times in a row. They may be running out of "
                 "memory, or failing to start: try fewer cores, or cores=1 to see the error."
             ) from error
-        _log.warning(
-            "A worker died. Its work will be redone%s.",
-            "" if self._owned else " on this machine, because the executor cannot be restarted",
-        )
-        self._waiting.extendleft(reversed(self._running.values()))
+        if self._owned:
+            _log.warning("A worker died. Its work will be redone.")
+        else:
+            _log.warning(
+                "The executor broke, so the run goes on with this machine alone: %s", error
+            )
+        for calls in reversed(self._running.values()):
+            self._waiting.extendleft(reversed(calls))
         self._stop_executor()
+        self._client = None
 
     def _stop_executor(self) -> None:
         executor, running = self._executor, self._running
@@ -169,9 +197,7 @@ class Workers:
             self._client.register_plugin(Delivery(parcel))
         return parcel
 
-    def _withdraw(self, parcel: Parcel | None) -> None:
-        if parcel is None:
-            return
+    def _withdraw(self, parcel: Parcel) -> None:
         release(parcel.token)
         if self._client is not None:
             # A cluster that has gone away must not cost the user the draws.

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pymc_regen._sampling import memory, parcels
+from tests.sampling.cluster import local_client
 from tests.sampling.toy import Toy, Trip, assert_same_draws, check_law, die_once, flags, run
 
 TOURS = 2000
@@ -92,7 +93,7 @@ def test_a_broken_executor_is_replaced_by_local_workers(model, alone, tmp_path, 
     step = Toy(hook=Trip(700, partial(die_once, tmp_path / "died")), model=model)
     with ProcessPoolExecutor(2, get_context("fork")) as pool:
         assert_same_draws(run(model, tours=TOURS, step=step, executor=pool), alone)
-    assert "on this machine" in caplog.text
+    assert "this machine alone" in caplog.text
 
 
 def test_workers_that_always_die_are_an_error(model):
@@ -118,9 +119,24 @@ def test_ctrl_c_stops_local_workers_and_keeps_their_tours(model, tmp_path):
 
 
 def test_an_error_on_a_worker_reaches_the_user(model):
-    step = Toy(hook=Trip(50, lambda: 1 / 0), model=model)
     with pytest.raises(ZeroDivisionError):
-        run(model, tours=TOURS, step=step, cores=2)
+        run(model, tours=TOURS, step=Toy(hook=Trip(50, lambda: 1 / 0), model=model), cores=2)
+    with ThreadPoolExecutor(1) as pool, pytest.raises(ZeroDivisionError):
+        run(model, tours=TOURS, step=Toy(hook=lambda: 1 / 0, model=model), executor=pool)
+
+
+def test_an_executor_gets_batches_in_bundles(model):
+    class Counting(ThreadPoolExecutor):
+        futures = 0
+
+        def submit(self, *args):
+            self.futures += 1
+            return super().submit(*args)
+
+    with Counting(1) as pool:
+        trace = run(model, tours=6000, executor=pool)
+    assert_same_draws(trace, run(model, tours=6000))
+    assert pool.futures < flags(trace).size / 200 / 2
 
 
 def test_a_tour_past_the_cap_is_an_error(model, alone):
@@ -144,20 +160,9 @@ def test_tours_too_long_for_memory_are_refused_early(model, monkeypatch):
 
 
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_trace(model, alone, tmp_path):
-    distributed = pytest.importorskip("distributed")
     hook = Trip(700, partial(die_once, tmp_path / "died"))
     step = Logged(tmp_path / "log", hook=hook, model=model)
-    with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=2,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            local_directory=str(tmp_path),
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
+    with local_client(threads_per_worker=2) as client:
         trace = run(model, tours=TOURS, step=step, executor=client)
         plugins = client.run_on_scheduler(lambda dask_scheduler: [*dask_scheduler.worker_plugins])
     assert (tmp_path / "died").exists()

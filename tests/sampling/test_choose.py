@@ -1,0 +1,70 @@
+"""The driver with the real samplers."""
+
+import logging
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_regen as rg
+from pymc_regen._trace.state import read_state
+from tests.sampling.storage import through_netcdf
+from tests.sampling.toy import QUIET, assert_same_draws, check_law
+
+sample = partial(rg.sample, tune=200, cores=1, random_seed=1, **QUIET)
+
+
+def sampler_of(trace):
+    return read_state(trace).settings["sampler"]
+
+
+def test_the_engine_is_the_default_on_any_workers(model):
+    alone = sample(tours=60_000, model=model)
+    assert sampler_of(alone) == "Engine"
+    assert_same_draws(sample(tours=60_000, model=model, cores=2), alone)
+    with ProcessPoolExecutor(1, get_context("fork")) as pool:
+        pool.submit(int).result()  # so that the engine must be pickled
+        assert_same_draws(sample(tours=60_000, model=model, executor=pool), alone)
+    assert_same_draws(sample(model=model, cores=2), sample(model=model))
+
+
+def test_the_engine_goes_on_from_a_file_with_its_options(model, tmp_path):
+    first = sample(500, model=model, target_accept=0.99, nuts={"max_treedepth": 1})
+    longer = rg.extend(through_netcdf(first, tmp_path), 1500, model=model, **QUIET)
+    assert_same_draws(longer, rg.extend(first, 1500, model=model, cores=1, **QUIET))
+    assert longer["sample_stats"]["tree_depth"].max() == 1
+    usual = sample(10, model=model, nuts={"max_treedepth": 1})
+    assert first["sample_stats"]["step_size"].max() < usual["sample_stats"]["step_size"].min()
+    check_law(longer)
+
+
+def test_a_discrete_model_falls_back_and_says_so_once(caplog):
+    with pm.Model(), caplog.at_level(logging.INFO, "pymc.regen"):
+        pm.Normal("x", pm.Bernoulli("coin", 0.3))
+        first = sample(400, cores=2, target_accept=0.9)
+        assert_same_draws(sample(400, target_accept=0.9), first)
+        longer = rg.extend(first, cores=1, **QUIET)
+    assert caplog.text.count("it has discrete variables") == 1
+    assert sampler_of(first) == "Atom(BinaryGibbsMetropolis[coin], NUTS[x])"
+    assert {"diverging", "tree_depth", "p_jump"} <= set(longer["sample_stats"])
+    assert longer["posterior"]["coin"].dtype == np.int64
+    table = rg.summary(longer)
+    assert (abs(table["mean"] - 0.3) < 4 * table["mcse_mean"]).all()
+
+
+def test_a_pymc_step_is_wrapped_with_the_users_reentry_and_adaptation(model):
+    given = {
+        "step": pm.Metropolis(model=model, blocked=True),
+        "reentry": stats.multivariate_normal(np.zeros(3), 2),
+        "model": model,
+    }
+    first = sample(tours=300, adapt=True, **given)
+    assert sampler_of(first).startswith("adaptive Atom(Metropolis")
+    assert_same_draws(sample(tours=300, adapt=True, cores=2, **given), first)
+    with pytest.raises(ValueError, match="`step` and `reentry`"):
+        rg.extend(first, model=model)
+    check_law(rg.extend(first, tours=500, cores=1, **given, **QUIET), adapted=True)
