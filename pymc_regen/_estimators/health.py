@@ -16,17 +16,28 @@ def tail_size(count: int) -> int:
 
 
 def pareto_shape(values: Array) -> float:
-    """The shape k of the upper tail, whose moments exist below order 1/k; -inf if there is none.
+    """The shape k of the upper tail, whose moments exist below order 1/k; -inf if there is none."""
+    return _fit_shape(_tail_excess(values))
 
-    The generalised Pareto fit of Zhang and Stephens (2009), drawn a little towards 0.5 as in
-    Pareto-smoothed importance sampling.
-    """
+
+def length_shape(tours: Tours) -> float:
+    """The Pareto shape of the tour lengths, spread evenly between the integers to break ties."""
+    excess = _tail_excess(tours.lengths)
+    return _fit_shape(np.sort(excess - (np.arange(len(excess)) + 0.5) * (np.sqrt(5) - 1) / 2 % 1))
+
+
+def _tail_excess(values: Array) -> Array:
+    """By how much the tail exceeds the value below it, in order, leaving out rounding errors."""
     size = tail_size(len(values))
     top = np.sort(np.partition(values, -size - 1)[-size - 1 :])
-    excess = top[top - top[0] > 1e-9 * abs(top[-1])] - top[0]
+    return top[top - top[0] > 1e-9 * abs(top[-1])] - top[0]
+
+
+def _fit_shape(excess: Array) -> float:
+    """The generalised Pareto fit of Zhang and Stephens (2009), drawn towards 0.5 as in PSIS."""
     if len(np.unique(excess)) < _FEWEST_TAIL_VALUES:
         return -np.inf
-    excess /= excess[-1]
+    excess = excess / excess[-1]
     count = len(excess)
     points = 30 + int(np.sqrt(count))
     quartile = excess[int(count / 4 + 0.5) - 1]
@@ -36,12 +47,6 @@ def pareto_shape(values: Array) -> float:
         profile = np.nan_to_num(count * (np.log(-slopes / shapes) - shapes - 1), nan=-np.inf)
     shape = np.log1p(-(special.softmax(profile) @ slopes) * excess).mean()
     return float((count * shape + 5) / (count + 10))
-
-
-def length_shape(tours: Tours) -> float:
-    """The Pareto shape of the tour lengths, spread evenly between the integers to break ties."""
-    offsets = np.arange(len(tours)) * (np.sqrt(5) - 1) / 2 % 1
-    return pareto_shape(tours.lengths - offsets)
 
 
 def infinite_variance_limit(count: int, level: float) -> float:
