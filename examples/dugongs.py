@@ -141,10 +141,10 @@ def precision_per_iteration(trace, batches=50):
     """SPPI, which is 1 / (draws × squared standard error); by batch means if there are no tours."""
     draws = trace.posterior.sizes["draw"]
     if "sample_stats" in trace and "regeneration" in trace.sample_stats:
-        errors = rg.mcse(trace, var_names=NAMES)
-        return [1 / (draws * float(errors[name]) ** 2) for name in NAMES]
-    means = trace.posterior[NAMES].coarsen(draw=draws // batches, boundary="trim").mean()
-    return [batches / (draws * float(means[name].var(ddof=1))) for name in NAMES]
+        precisions = rg.ess(trace, var_names=NAMES, method="sppi")
+        return [float(precisions[name]) for name in NAMES]
+    pieces = [trace.posterior[n].coarsen(draw=draws // batches, boundary="trim") for n in NAMES]
+    return [batches / (draws * float(piece.mean().var(ddof=1))) for piece in pieces]
 
 
 def report(traces):
@@ -163,7 +163,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     folder = Path(os.environ.get("POSTERIORDB", "."))
     parser.add_argument("data", nargs="?", type=Path, default=folder / "data/dugongs_data.json.zip")
-    parser.add_argument("--draws", type=int, default=6000 if quick else 200_000)
+    parser.add_argument("--draws", type=int, default=6000 if quick else 100_000)
     parser.add_argument("--tour-length", type=float, default=50 if quick else 650)
     options = parser.parse_args()
     if not options.data.is_file():

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from pymc.step_methods.compound import BlockedStep
 from scipy import ndimage, special
 
@@ -121,11 +122,18 @@ def run_cases(counts, draws, seed=1):
             moves = [(knots, shift_knots), (z, redraw_coefficients), (z, nudge_coefficients)]
             return [Hastings([var], propose, logp) for var, propose in moves]
 
+        # As in the paper, tours are made long, so that the kernel within them matters.
+        reentry = PriorReentry()
+        trials = reentry.sample(np.random.default_rng(seed), 1000)
+        log_target = np.array([logp({"knots": x[:4], "z": x[4:]}) for x in trials])
+        log_evidence = special.logsumexp(log_target - reentry.logpdf(trials)) - np.log(len(trials))
+        log_k = log_evidence - np.log(10)
+
         rule = {"blocks": ["knots"], "components": 2, "kappa": 0.1, "zeta": 0.95}
         steps = {
             "original": kernel(),
-            "regenerative": rg.Atom(kernel(), PriorReentry()),
-            "adaptive": rg.Atom(kernel(), PriorReentry(), adapt=rule),
+            "regenerative": rg.Atom(kernel(), reentry, log_k=log_k),
+            "adaptive": rg.Atom(kernel(), reentry, log_k=log_k, adapt=rule),
         }
         quiet = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
         return {
@@ -136,7 +144,7 @@ def run_cases(counts, draws, seed=1):
 
 def describe(trace, batches=20):
     """Estimates, errors and sample precision per iteration (SPPI); batch means without tours."""
-    posterior = trace.posterior[NAMES]
+    posterior = xr.Dataset({name: trace.posterior[name] for name in NAMES})
     draws = posterior.sizes["draw"]
     if "sample_stats" in trace and "regeneration" in trace.sample_stats:
         errors = rg.mcse(trace, var_names=NAMES)

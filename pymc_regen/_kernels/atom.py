@@ -38,12 +38,8 @@ class ArtificialAtom:
         log_k: float,
     ) -> None:
         self._logp, self._logp_batch, self._density, self._log_k = logp, logp_batch, density, log_k
-        self.forget()
-
-    def forget(self) -> None:
-        """Drop the draws from ν that were made ahead of need."""
         self._rng: np.random.Generator | None = None
-        self._spare: deque[Array] = deque()
+        self._spare: deque[Array] = deque()  # draws from ν that `_rng` made ahead of need
         self._batch = _FIRST_BATCH
 
     def absorbs(self, position: Array, rng: np.random.Generator) -> bool:
@@ -54,8 +50,7 @@ class ArtificialAtom:
     def reenter(self, rng: np.random.Generator) -> Array:
         """Draw from ν by rejection from φ."""
         if rng is not self._rng:  # what a generator gives must not depend on earlier runs
-            self.forget()
-            self._rng = rng
+            self._rng, self._spare, self._batch = rng, deque(), _FIRST_BATCH
         rejected = 0
         while not self._spare:
             if rejected >= MAX_REJECTIONS:
@@ -85,7 +80,6 @@ class AtomKernel:
         self._atom, self._move = atom, move
 
     def start(self, rng: np.random.Generator) -> Draw:
-        self._atom.forget()
         return self._moved(self._atom.reenter(rng), True, rng)
 
     def step(self, position: Array, rng: np.random.Generator) -> Draw:
@@ -108,7 +102,6 @@ class AtomMetropolisKernel:
         self._atom, self._move, self._share = atom, move, share
 
     def start(self, rng: np.random.Generator) -> Draw:
-        self._atom.forget()
         return Draw(self._atom.reenter(rng), True)
 
     def step(self, position: Array, rng: np.random.Generator) -> Draw:

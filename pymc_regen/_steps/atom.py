@@ -103,6 +103,7 @@ class Atom(RegenerativeStep):
         self._adaptive = self._rule is not None
         self._min_tune = _SHORTEST_PILOT if mixes or reentry is None or log_k is None else 0
         self._work: list[float] = []
+        self._atom: tuple[list[Array], ArtificialAtom] | None = None
         super().__init__(
             self._inner.vars,
             stats={"independence_share": float, "independence_accepted": float} if mixes else {},
@@ -127,7 +128,7 @@ class Atom(RegenerativeStep):
         return self._inner.settings() | {"work": np.array(self._work[len(self._work) // 2 :])}
 
     def _pilot(self, draws: Array) -> Pilot:
-        return self._inner.pilot(draws)
+        return self._inner.pilot(draws, gradients=self._reentry is None)
 
     def _fit(
         self, pilots: Sequence[Pilot], states: Sequence[Tuned], rng: np.random.Generator
@@ -192,17 +193,26 @@ class Atom(RegenerativeStep):
         _log.warning("%s", outlook)
 
     def _kernel(self, tuned: Tuned) -> Kernel:
-        density = unpack(tuned) if has_density(tuned) else self._reentry
-        if density is None:
-            raise ValueError(
-                "The run used a re-entry density of your own. Pass the same `reentry`."
-            )
-        log_k = float(tuned["atom.log_k"]) - np.log(self._share)
-        atom = ArtificialAtom(self._inner.logp, self._flat.logp_batch, density, log_k)
-        return self._join(atom, adapted_sweep(self._inner.frozen(tuned), self._inner.logp, tuned))
+        move = adapted_sweep(self._inner.frozen(tuned), self._inner.logp, tuned)
+        return self._join(self._atom_for(tuned), move)
+
+    def _atom_for(self, tuned: Tuned) -> ArtificialAtom:
+        """Adaptation that leaves φ and k alone keeps the atom, and its batch of draws from ν."""
+        own = [value for name, value in tuned.items() if name.startswith(("reentry.", "atom."))]
+        if self._atom is None or list(map(id, own)) != list(map(id, self._atom[0])):
+            density = unpack(tuned) if has_density(tuned) else self._reentry
+            if density is None:
+                raise ValueError("The run used your own re-entry density: pass the same `reentry`.")
+            log_k = float(tuned["atom.log_k"]) - np.log(self._share)
+            atom = ArtificialAtom(self._inner.logp, self._flat.logp_batch, density, log_k)
+            self._atom = own, atom
+        return self._atom[1]
 
     def _join(self, atom: ArtificialAtom, move: Move) -> Kernel:
         return AtomKernel(atom, move)
 
     def _adapt(self, tuned: Tuned, tours: Block, rng: np.random.Generator) -> Tuned:
         return tuned if self._rule is None else self._rule(tuned, tours)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_atom": None}

@@ -106,17 +106,16 @@ class InnerSteps:
         self._remember(position, value)
         return value
 
-    def pilot(self, draws: Array) -> Pilot:
+    def pilot(self, draws: Array, gradients: bool) -> Pilot:
         """Draws with their log densities and any gradients, without compiling anything more."""
         if not len(draws):
             return Pilot(draws, np.empty(0))
         if self._whole is not None:
             logp, grads = zip(*map(self._logp_and_grad, draws), strict=True)
             return Pilot(draws, np.array(logp), np.array(grads))
-        flat = self._flat
-        return Pilot(
-            draws, flat.logp_batch(draws), flat.grad_batch(draws) if flat.has_gradient else None
-        )
+        if gradients and self._flat.has_gradient:
+            return Pilot(draws, self._flat.logp_batch(draws), self._flat.grad_batch(draws))
+        return Pilot(draws, self._flat.logp_batch(draws))
 
     def work(self, stats: Mapping[str, Any]) -> float:
         """Roughly how many times a sweep with these statistics evaluated the density."""
@@ -177,7 +176,7 @@ def _own(tuned: Tuned, index: int) -> Tuned:
 
 
 def _assigned_by_pymc(model: Any) -> Any:
-    return instantiate_steppers(model, *assign_step_methods(model, methods=pm.STEP_METHODS))
+    return instantiate_steppers(model, *assign_step_methods(model))
 
 
 def _flatten(step: Any) -> list[BlockedStep]:

@@ -72,7 +72,10 @@ def test_inner_statistics_describe_the_stored_draws(nuts_trace):
     assert (np.ptp(recorded["step_size"].values, axis=1) == 0).all()
 
 
-def test_spawned_processes_make_the_same_draws_and_show_progress(nuts, nuts_trace, capsys):
+def test_spawned_processes_make_the_same_draws_and_show_progress(
+    nuts, nuts_trace, capsys, monkeypatch
+):
+    monkeypatch.setenv("COLUMNS", "200")
     other = sample(nuts, 1500, chains=2, cores=2, mp_ctx="spawn", progressbar=True)
     assert other.posterior["x"].equals(nuts_trace.posterior["x"])
     assert other.sample_stats["regeneration"].equals(nuts_trace.sample_stats["regeneration"])
