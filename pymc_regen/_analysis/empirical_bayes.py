@@ -10,11 +10,12 @@ import pymc as pm
 import xarray as xr
 from scipy import stats
 
-from pymc_regen._analysis.grid import BOUND, Axes, Grid, as_dict, check_prob
+from pymc_regen._analysis.grid import BOUND, Axes, Grid, as_dict
 from pymc_regen._analysis.reach import Reweighter
 from pymc_regen._analysis.run_checks import warn
 from pymc_regen._analysis.sensitivity import reach_problems, scan
 from pymc_regen._analysis.skeleton import Skeleton, read_skeleton
+from pymc_regen._analysis.summary import check_probability
 from pymc_regen._display import Report, listing, with_error
 from pymc_regen._estimators.maximum import Maximum, find_maximum
 from pymc_regen._estimators.surface import difference
@@ -124,7 +125,7 @@ def empirical_bayes(
         If the maximiser lies on the grid's boundary, is not well determined, or may lie out of the
         skeleton's reach.
     """
-    check_prob(ci_prob)
+    check_probability("ci_prob", ci_prob)
     skeleton = read_skeleton(skeleton, model)
     reweighter = Reweighter(skeleton)
     points = Grid(grid, reweighter.baseline)
@@ -140,7 +141,7 @@ def empirical_bayes(
     at_maximum = reweighter(found.point)
     factor = difference(at_maximum, reweighter(np.array(list(reweighter.baseline.values()))))
     problems = skeleton.problems + _problems(reweighter, found, spacing)
-    if reweighter.judge(found.point, at_maximum)[1]:
+    if reweighter.judge(found.point, at_maximum).out_of_reach:
         problems.append("The maximiser is out of the skeleton's reach: add a skeleton point there.")
     elif (region & surface["out_of_reach"]).any():
         problems += reach_problems(reweighter, points, surface)
@@ -187,10 +188,10 @@ def _spacing(points: Array, at: Array) -> Array:
 
 def _problems(reweighter: Reweighter, found: Maximum, spacing: Array) -> list[str]:
     names, problems = np.array(reweighter.hyperparameters.names), []
-    if found.on_boundary.any():
+    if edges := names[found.on_boundary].tolist():
         problems.append(
-            f"The maximiser lies on the grid's boundary in {listing(names[found.on_boundary].tolist())}"
-            ", so the marginal likelihood may rise further: widen the grid and the skeleton."
+            f"The maximiser lies on the grid's boundary in {listing(edges)}, so the marginal "
+            "likelihood may rise further: widen the grid and the skeleton."
         )
     if np.isnan(np.diag(found.covariance)[(spacing > 0) & ~found.on_boundary]).any():
         problems.append(

@@ -65,15 +65,10 @@ def read_axes(axes: Any, what: str) -> dict[str, Array]:
         numeric = values.dtype.kind in "biuf" and np.isfinite(values).all()
         if not (numeric and values.ndim <= 1 and 0 < values.size == len(np.unique(values))):
             raise ValueError(
-                f"The {what} must give {name!r} one finite number, or a flat list of different ones."
+                f"The {what} must give {name!r} a finite number, or a flat list of different ones."
             )
         result[name] = values.astype(float)
     return result
-
-
-def check_prob(prob: float) -> None:
-    if not 0 < prob < 1:
-        raise ValueError(f"ci_prob must lie between 0 and 1; got {prob}.")
 
 
 def as_dict(names: Sequence[str], point: Array) -> dict[str, float]:

@@ -208,9 +208,7 @@ def _fit_and_leave_out(
             grads = flat.grad_batch(positions[rows]) if flat.has_gradient else None
             pilots.append(Pilot(positions[rows], logp[rows], grads))
     if not pilots:
-        raise ValueError(
-            "The run is too short to fit a density to a part of it. Sample for longer."
-        )
+        raise ValueError("The run is too short to fit a density to part of it. Sample for longer.")
     layout = flat.layout
     fit = fit_reentry(
         pilots, layout.discrete, rng, blocks=layout.slices, logp_batch=flat.logp_batch

@@ -29,9 +29,8 @@ def worst_point(skeleton: Skeleton, grid: Grid, target_se: float) -> tuple[Array
                 f"The model's density is zero or undefined at the draws for "
                 f"{reweighter.hyperparameters.label(point)}. Check the grid."
             )
-        error, beyond = difference(estimate, base).se[0], reweighter.judge(point, estimate)[1]
-        rows.append((error, estimate.weights.effective_tours, beyond))
-    errors, tours, far = map(np.array, zip(*rows, strict=True))
+        rows.append((difference(estimate, base).se[0], *reweighter.judge(point, estimate)))
+    errors, tours, _, far = map(np.array, zip(*rows, strict=True))
     if not far.any() and errors.max() <= target_se:
         return None, ""
     shortfall = (

@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 
 from pymc_regen._analysis.columns import Columns, FilterVars, VarNames
 from pymc_regen._analysis.diagnose import diagnose
-from pymc_regen._analysis.grid import QUANTITY, Grid, check_prob
+from pymc_regen._analysis.grid import QUANTITY, Grid
 from pymc_regen._analysis.model_checks import check_same_data, free_values, log_density
-from pymc_regen._analysis.reach import few_tours, judge_weights
+from pymc_regen._analysis.reach import few_tours, judge_weights, label_health
 from pymc_regen._analysis.run_checks import warn
+from pymc_regen._analysis.summary import check_probability
 from pymc_regen._bridge.joint_density import JointDensity
 from pymc_regen._compat import Trace
 from pymc_regen._display import Report, listing, with_error
@@ -79,11 +80,8 @@ class PowerScaling(Report):
             rows.append((str(label), f"mean {mean}, log sd {sd}: {row['diagnosis']}"))
         if len(table) > _ROWS_SHOWN:
             rows.append(("…", f"{len(table) - _ROWS_SHOWN} more in .table"))
-        return (
-            f"Change for each doubling of the {side}'s power, in posterior sds",
-            rows,
-            self.problems,
-        )
+        title = f"Change for each doubling of the {side}'s power, in posterior sds"
+        return title, rows, self.problems
 
 
 def power_scale(
@@ -131,7 +129,7 @@ def power_scale(
         With ``table``, ``dataset``, ``problems`` and ``to_netcdf``. :func:`plot_sensitivity`
         draws it.
     """
-    check_prob(ci_prob)
+    check_probability("ci_prob", ci_prob)
     grid = Grid({"alpha": np.atleast_1d(alphas)}, {"alpha": 1.0}, "list of powers")
     if grid.points.min() <= 0 or not threshold >= 0:
         raise ValueError("alphas must be positive, and threshold at least zero.")
@@ -171,15 +169,14 @@ def _scale(
     """All results for one component, whose log density at the draws is ``term``."""
     term = term - np.median(term)
     weights = [replace(plain, log_weights=(alpha - 1) * term) for alpha in [1, *grid.points[:, 0]]]
-    judged = [judge_weights(w, few_tours(iter([plain]))) for w in weights[1:]]
-    shapes, beyond = map(np.array, zip(*judged, strict=True))
+    health = [judge_weights(w, few_tours([plain])) for w in weights[1:]]
     blocks = []
     for values in columns.blocks():
         block, means = xr.Dataset(), [w.mean(values) for w in weights]
         sds = [standard_deviation(mean) for mean in means]
         for name, (base, *estimates) in ("mean", means), ("sd", sds):
             levels, shifts = Curves(values.shape[1]), Curves(values.shape[1])
-            for estimate, far in zip(estimates, beyond, strict=True):
+            for estimate, (_, _, far) in zip(estimates, health, strict=True):
                 levels.add(estimate, in_band=not far)
                 shifts.add(difference(estimate, base), in_band=not far)
             block.update(grid.curves(f"posterior_{name}", levels, prob))
@@ -193,11 +190,7 @@ def _scale(
         small = ((lower >= -threshold) & (upper <= threshold)).all(axis=0)
         verdict = np.select([large, small], ["sensitive", "insensitive"], "undecided")
         blocks.append(block.assign(verdict=(QUANTITY, verdict)))
-    return xr.concat(blocks, QUANTITY).assign(
-        effective_tours=grid.label(np.array([w.effective_tours for w in weights[1:]])),
-        pareto_k=grid.label(shapes),
-        out_of_reach=grid.label(beyond),
-    )
+    return xr.concat(blocks, QUANTITY).assign(label_health(grid, health))
 
 
 def _diagnosis(prior: str | None = None, likelihood: str | None = None) -> str:

@@ -1,14 +1,14 @@
 """Reweighting a skeleton to other values of the hyperparameters, and how far that can go."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from pymc_regen._analysis.columns import Columns
-from pymc_regen._analysis.grid import as_dict
+from pymc_regen._analysis.grid import Grid, as_dict
 from pymc_regen._analysis.many_runs import run_sizes
 from pymc_regen._analysis.run_checks import FEW_EFFECTIVE_TOURS, MAX_PARETO_K
 from pymc_regen._analysis.skeleton import Skeleton, hyperparameters_of
@@ -22,6 +22,12 @@ from pymc_regen._trace.format import SAMPLE_DIMS
 from pymc_regen._types import Array
 
 Shares: TypeAlias = Literal["draws", "evidence"]
+
+
+class Health(NamedTuple):
+    effective_tours: float
+    pareto_k: float
+    out_of_reach: bool
 
 
 class Reweighter:
@@ -53,10 +59,11 @@ class Reweighter:
         own = None if self._recomputed is None else _side_by_side(self._recomputed(point))
         return self._surface.at(self._density(point), own)
 
-    def judge(self, point: Array, estimate: Estimate) -> tuple[float, bool]:
-        """The Pareto k of an estimate's weights, and whether its point is out of reach."""
-        shape, beyond = judge_weights(estimate.weights, self._few_tours)
-        return shape, beyond or self.beyond_support(point)
+    def judge(self, point: Array, estimate: Estimate) -> Health:
+        """How good the weights of the estimate at a point are."""
+        health = judge_weights(Weights(self._tours, estimate.weights.log_weights), self._few_tours)
+        lost = not estimate.weights.enough_tours or self.beyond_support(point)
+        return health._replace(out_of_reach=health.out_of_reach or lost)
 
     def beyond_support(self, point: Array) -> bool:
         """Whether the point lies past the skeleton in a direction that widens the support."""
@@ -115,15 +122,21 @@ class Reweighter:
         return _side_by_side([arrays[name] for name in fixed]) if fixed else None
 
 
-def few_tours(runs: Iterator[Weights]) -> float:
+def few_tours(runs: Iterable[Weights]) -> float:
     """The fewest effective tours to accept: fewer than usual if the runs themselves are short."""
     return min(FEW_EFFECTIVE_TOURS, min(run.effective_tours for run in runs) / 2)
 
 
-def judge_weights(weights: Weights, few: float) -> tuple[float, bool]:
-    """The Pareto k of the weights, and whether they are too uneven for errors to be trusted."""
-    shape = pareto_shape(weights.normalised)
-    return shape, not weights.enough_tours or weights.effective_tours < few or shape > MAX_PARETO_K
+def judge_weights(weights: Weights, few: float) -> Health:
+    """Whether weights are too uneven for errors to be trusted."""
+    tours, shape = weights.effective_tours, pareto_shape(weights.normalised)
+    return Health(tours, shape, not weights.enough_tours or tours < few or shape > MAX_PARETO_K)
+
+
+def label_health(grid: Grid, rows: Sequence[Health]) -> dict[str, xr.DataArray]:
+    """The health of the weights at each point of a grid, as variables."""
+    columns = zip(Health._fields, zip(*rows, strict=True), strict=True)
+    return {name: grid.label(np.array(column)) for name, column in columns}
 
 
 def _side_by_side(arrays: Sequence[Array]) -> Array:

@@ -2,17 +2,17 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
 from pymc_regen._analysis.columns import FilterVars, VarNames, select_names
-from pymc_regen._analysis.grid import QUANTITY, Axes, Grid, as_dict, check_prob
-from pymc_regen._analysis.reach import Reweighter, Shares
+from pymc_regen._analysis.grid import QUANTITY, Axes, Grid, as_dict
+from pymc_regen._analysis.reach import Reweighter, Shares, label_health
 from pymc_regen._analysis.run_checks import warn
 from pymc_regen._analysis.skeleton import Skeleton, read_skeleton
+from pymc_regen._analysis.summary import check_probability
 from pymc_regen._display import listing
 from pymc_regen._estimators.bands import Curves
 from pymc_regen._estimators.surface import difference
@@ -72,26 +72,26 @@ def sensitivity(
         If points are out of reach, or a run cannot be trusted. The text is kept in the attribute
         ``warning``.
     """
-    check_prob(ci_prob)
+    check_probability("ci_prob", ci_prob)
     skeleton = read_skeleton(skeleton, model)
     available = [v.name for v in skeleton.model.free_RVs + skeleton.model.deterministics]
     reweighter = Reweighter(skeleton, select_names(available, var_names, filter_vars), mixture)
     names = reweighter.hyperparameters.names
-    (origin, *others) = Grid(
-        baseline or reweighter.baseline, reweighter.baseline, "baseline"
-    ).points
+    own = reweighter.baseline
+    origin, *others = Grid(baseline or own, own, "baseline").points
     if others:
         raise ValueError("The baseline must give each hyperparameter one number.")
-    result = scan(reweighter, Grid(grid, as_dict(names, origin)), origin, ci_prob, progressbar)
+    points = Grid(grid, as_dict(names, origin))
+    result = scan(reweighter, points, origin, ci_prob, progressbar)
 
     problems = list(skeleton.problems)
     label = reweighter.hyperparameters.label
-    if reweighter.judge(origin, reweighter(origin))[1]:
+    if reweighter.judge(origin, reweighter(origin)).out_of_reach:
         problems.append(
             f"The baseline ({label(origin)}) is out of the skeleton's reach, so no Bayes factor "
             "or shift can be trusted: pass baseline= a point nearer to the skeleton."
         )
-    problems += reach_problems(reweighter, Grid(grid, as_dict(names, origin)), result)
+    problems += reach_problems(reweighter, points, result)
     result.attrs = {
         "baseline": json.dumps(as_dict(names, origin)),
         "skeleton": json.dumps([as_dict(names, p) for p in skeleton.runs["point"].values]),
@@ -107,14 +107,14 @@ def scan(reweighter: Reweighter, grid: Grid, origin: Array, prob: float, show: b
     reweighter.hyperparameters.check(np.vstack([grid.points, origin]))
     base = reweighter(origin)
     levels, shifts = Curves(len(base.value)), Curves(len(base.value))
-    health: list[tuple[Any, ...]] = []
+    health = []
     with progress("Reweighting", len(grid.points), show) as advance:
         for point in grid.points:
             estimate = reweighter(point)
-            shape, beyond = reweighter.judge(point, estimate)
-            levels.add(estimate, in_band=not beyond)
-            shifts.add(difference(estimate, base), in_band=not beyond)
-            health.append((estimate.weights.effective_tours, shape, beyond))
+            health.append(reweighter.judge(point, estimate))
+            within = not health[-1].out_of_reach
+            levels.add(estimate, in_band=within)
+            shifts.add(difference(estimate, base), in_band=within)
             advance(1)
 
     result = grid.curves("log_bayes_factor", shifts, prob).isel({QUANTITY: 0})
@@ -126,10 +126,7 @@ def scan(reweighter: Reweighter, grid: Grid, origin: Array, prob: float, show: b
         for name, curves in ("posterior_mean", levels), ("mean_shift", shifts):
             result.update(grid.curves(name, curves, prob).isel({QUANTITY: 1 + reweighter.order}))
         result = result.assign_coords({QUANTITY: reweighter.labels})
-    columns = map(np.array, zip(*health, strict=True))
-    for name, column in zip(("effective_tours", "pareto_k", "out_of_reach"), columns, strict=True):
-        result[name] = grid.label(column)
-    return result
+    return result.assign(label_health(grid, health))
 
 
 def reach_problems(reweighter: Reweighter, grid: Grid, result: xr.Dataset) -> list[str]:

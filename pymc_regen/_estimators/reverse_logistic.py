@@ -65,7 +65,7 @@ class RunMixture:
 
     @cached_property
     def shared_draws(self) -> Array:
-        """How many draws tell two runs' constants apart. Its inverse is a variance for iid draws."""
+        """For each pair of runs, about how many draws could have come from either."""
         return self.membership @ self.membership.T
 
     @property

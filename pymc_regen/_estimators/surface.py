@@ -16,6 +16,8 @@ from pymc_regen._types import Array
 
 #: A variance from this many pieces is good to a few per cent, and more would only cost time.
 _PIECES, _PIECES_A_RUN = 2048, 128
+#: Errors need only residuals, and a function of each draw is what must not be kept.
+_NO_INFLUENCE = np.empty((0, 0))
 
 
 def merge_tours(tours: Tours) -> Tours:
@@ -81,9 +83,8 @@ class Surface:
             defined = np.isfinite(log_weights[top])
             if not defined:  # One draw with all the weight has no error and no reach.
                 log_weights = np.where(np.arange(len(log_weights)) == top, 0.0, -np.inf)
-            weights = Weights(self._tours, log_weights)
-            normalised = weights.normalised
-            shares = np.add.reduceat(normalised, self._pieces.edges[:-1])
+            weights = Weights(self._pieces, log_weights)
+            normalised, shares = weights.normalised, weights.shares
             log_mean = log_weights[top] - np.log(normalised[top] * len(normalised))
             value, sums = [np.array([log_mean])], [shares[:, None]]
             blocks = list(self._fixed)
@@ -97,7 +98,7 @@ class Surface:
                 sums.append(totals - np.outer(shares, mean))
             residuals = self._residuals(np.hstack(sums))
         estimates = np.where(defined, np.concatenate(value), np.nan)
-        return Estimate(estimates, residuals, np.empty((0, 0)), weights)
+        return Estimate(estimates, residuals, _NO_INFLUENCE, weights)
 
     def _residuals(self, sums: Array) -> Array:
         # A run's total is the estimate's slope in its log constant: M and H of eq. 2.21.
@@ -111,12 +112,8 @@ class Surface:
 def difference(estimate: Estimate, baseline: Estimate) -> Estimate:
     """One estimate less another from the same draws. The error that they share cancels."""
     with np.errstate(invalid="ignore"):
-        return replace(
-            estimate,
-            value=estimate.value - baseline.value,
-            residuals=estimate.residuals - baseline.residuals,
-            influence=estimate.influence - baseline.influence,
-        )
+        value, residuals = estimate.value - baseline.value, estimate.residuals - baseline.residuals
+    return Estimate(value, residuals, _NO_INFLUENCE, estimate.weights)
 
 
 def _from_origin(values: Array, draw: int) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """``rg.sample_skeleton``: both stages of runs at a few values of the hyperparameters."""
 
-from collections.abc import Callable, Mapping, Sequence
+import logging
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,6 @@ from pymc_regen._analysis.run_checks import warn
 from pymc_regen._analysis.skeleton import Skeleton, build_skeleton
 from pymc_regen._bridge.flat_model import flat_model
 from pymc_regen._bridge.hyperparameters import Hyperparameters
-from pymc_regen._compat import Trace
 from pymc_regen._estimators.ratio import MIN_TOURS
 from pymc_regen._estimators.reverse_logistic import NotConnectedError
 from pymc_regen._progress import progress
@@ -25,6 +25,8 @@ from pymc_regen._sampling.sample import sample
 from pymc_regen._trace.read import Draws, read
 from pymc_regen._trace.reweighted import pool
 from pymc_regen._types import Array
+
+_log = logging.getLogger("pymc.regen")
 
 _PASSED_ON = {"tune", "chains", "cores", "initvals", "pilots", "pilot_spread", "executor"}
 _PASSED_ON |= {"max_tour_length", "target_accept", "nuts"}
@@ -49,7 +51,8 @@ def sample_skeleton(
 
     The model is compiled once and is left as it was. At each point, a first stage of tours gives
     the ratios of marginal likelihoods, and an independent second stage is kept for
-    :func:`sensitivity` and :func:`empirical_bayes` (Tan, Doss and Hobert 2015).
+    :func:`sensitivity` and :func:`empirical_bayes` (Tan, Doss and Hobert 2015). Ctrl-C returns
+    the points that are done.
 
     Parameters
     ----------
@@ -108,20 +111,21 @@ def sample_skeleton(
     with moving.set_to(given[0]):
         sampler = choose_sampler(flat_model(moving.model), step, nuts=nuts)
     options = {**sizes, **kwargs, "step": sampler, "random_seed": rng, "model": moving.model}
-    runs = _Runs(moving, lambda: sample(**options, quiet=True), first_stage)
+    runs = _Runs(moving, options, first_stage)
 
     with progress("Sampling the skeleton", None if targets else len(given), progressbar) as advance:
-        for point in given:
-            runs.add(point)
-            advance(1)
-        skeleton = runs.skeleton() if targets is None else None
-        while targets is not None:
-            skeleton, wanted = _assess(runs, targets, target_se, max_points)
-            if wanted is None:
-                break
-            runs.add(wanted)
-            advance(1)
-    assert skeleton is not None
+        try:
+            for point in given:
+                runs.add(point)
+                advance(1)
+            while targets and (wanted := _next(runs, targets, target_se, max_points)) is not None:
+                runs.add(wanted)
+                advance(1)
+        except KeyboardInterrupt:
+            if not len(runs.points):
+                raise
+            _log.warning("Interrupted. Returning the %d points that are done.", len(runs.points))
+    skeleton = runs.skeleton()
     warn(skeleton.problems)
     return skeleton
 
@@ -129,8 +133,8 @@ def sample_skeleton(
 class _Runs:
     """The runs so far, each cut into its two stages."""
 
-    def __init__(self, moving: Hyperparameters, run: Callable[[], Trace], ratio: float) -> None:
-        self.moving, self._run, self._ratio = moving, run, ratio
+    def __init__(self, moving: Hyperparameters, options: Mapping[str, Any], ratio: float) -> None:
+        self.moving, self._options, self._ratio = moving, options, ratio
         self.points = np.empty((0, len(moving.names)))
         self._first: list[Draws] = []
         self._second: list[Draws] = []
@@ -140,33 +144,36 @@ class _Runs:
         label = self.moving.label(point)
         try:
             with self.moving.set_to(point):
-                trace = self._run()
+                trace = sample(**self._options, quiet=True)
         except Exception as error:
             error.add_note(f"The skeleton was being sampled at {label}.")
             raise
-        draws = pool([read(trace)], self.moving.density.priors)
+        run, asked = read(trace), self._options
+        if len(run.tours) < asked.get("tours", 0) or run.shape[1] < asked.get("draws", 0):
+            raise KeyboardInterrupt  # `sample` has caught it, and returned a short run.
+        problems = [f"At {label}: {text}" for text in diagnose(trace).problems]
+        draws, stages = pool([run], self.moving.density.priors), []
         early = leading_tours(draws.tours, self._ratio / (1 + self._ratio))
-        stages = [(self._second, ~early)] + [(self._first, early)] * (self._ratio > 0)
-        for stage, chosen in stages:
+        for chosen in [early, ~early] if self._ratio else [~early]:
             if (count := draws.tours.whole[chosen].sum()) < MIN_TOURS:
                 raise ValueError(
                     f"A stage at {label} has {count} whole tours, too few for any error. Ask for "
                     "more draws or tours, tune for longer, or reparameterise the model."
                 )
             rows = {"draw": np.repeat(chosen, draws.tours.lengths)}
-            stage.append(Draws(draws.posterior.isel(rows), draws.stats.isel(rows)))
+            stages.append(Draws(draws.posterior.isel(rows), draws.stats.isel(rows)))
+        self._first += stages[:-1]
+        self._second += stages[-1:]
         self.points = np.vstack([self.points, point])
-        self.problems += [f"At {label}: {text}" for text in diagnose(trace).problems]
+        self.problems += problems
 
     def skeleton(self) -> Skeleton:
         first = self._first or None
         return build_skeleton(self.moving, self.points, first, self._second, self.problems)
 
 
-def _assess(
-    runs: _Runs, grid: Grid, target_se: float, max_points: int
-) -> tuple[Skeleton | None, Array | None]:
-    """The skeleton so far, if its runs connect, and the point to add next, if any."""
+def _next(runs: _Runs, grid: Grid, target_se: float, max_points: int) -> Array | None:
+    """The point to add next. If there is none, any shortfall joins the runs' problems."""
     full = len(runs.points) >= max_points
     try:
         skeleton = runs.skeleton()
@@ -174,13 +181,13 @@ def _assess(
         middle = between_groups(runs.points, error.groups, runs.moving.whole)
         if full or middle is None:
             raise
-        return None, middle
+        return middle
     wanted, shortfall = worst_point(skeleton, grid, target_se)
     if shortfall and (full or wanted is None):
         remedy = "raise max_points or draws" if full else "ask for more draws"
         runs.problems.append(f"With {len(runs.points)} skeleton points, {shortfall}: {remedy}.")
-        return runs.skeleton(), None
-    return skeleton, wanted
+        return None
+    return wanted
 
 
 def _read_points(

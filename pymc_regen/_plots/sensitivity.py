@@ -1,0 +1,162 @@
+"""Curves with bands for one hyperparameter, and surface and error maps for two."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_regen._analysis.columns import FilterVars, VarNames, select_names
+from pymc_regen._analysis.grid import BOUND, QUANTITY
+from pymc_regen._analysis.power_scale import PowerScaling
+from pymc_regen._plots.panels import panels
+from pymc_regen._types import Array
+
+_TITLES = {
+    "bayes_factor": "Bayes factor",
+    "log_bayes_factor": "log Bayes factor",
+    "posterior_mean": "posterior mean",
+    "mean_shift": "shift of the mean",
+    "posterior_sd": "posterior sd",
+    "sd_shift": "shift of the sd",
+}
+_COMPONENT = "component"
+
+
+def plot_sensitivity(
+    result: xr.Dataset | PowerScaling,
+    var_names: VarNames = None,
+    filter_vars: FilterVars = None,
+    *,
+    kind: str | None = None,
+    ax: Any = None,
+) -> Array:
+    """Plot how an estimate moves with the hyperparameters, with its Monte Carlo error.
+
+    One hyperparameter gives a curve with its pointwise interval (dark) and simultaneous band
+    (light). Two give a map of the estimate beside a map of its standard error. Crosses mark grid
+    points that are out of reach, and triangles the skeleton.
+
+    Parameters
+    ----------
+    result : xarray.Dataset or PowerScaling
+        From :func:`sensitivity` or :func:`power_scale`. Use ``.sel`` to slice a larger grid.
+    var_names, filter_vars : optional
+        The quantities to draw, as in :func:`summary` or by their labels, such as ``"theta[0]"``.
+    kind : str, optional
+        The estimate: ``"bayes_factor"``, ``"log_bayes_factor"``, ``"posterior_mean"`` or
+        ``"mean_shift"``, and after power-scaling ``"posterior_sd"`` or ``"sd_shift"``. By default
+        the Bayes factor, or the posterior mean if there is none or ``var_names`` is given.
+    ax : matplotlib Axes or array of them, optional
+        One for each curve, or two for each surface.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib Axes
+    """
+    data = result.dataset if isinstance(result, PowerScaling) else result
+    if not isinstance(data, xr.Dataset) or "effective_tours" not in data:
+        raise TypeError("Pass the result of rg.sensitivity or rg.power_scale.")
+    if kind is None:
+        kind = "bayes_factor" if var_names is None and "bayes_factor" in data else "posterior_mean"
+    if kind not in (kinds := [name for name in _TITLES if name in data]):
+        raise ValueError(f"This result has no {kind!r}. Choose kind from {kinds}.")
+    dims = [str(dim) for dim in data["out_of_reach"].dims if dim != _COMPONENT]
+    moving = [dim for dim in dims if data.sizes[dim] > 1]
+    if len(moving) not in (1, 2):
+        raise ValueError(
+            f"A plot needs one or two hyperparameters with several values, not {len(moving)}. "
+            "Fix the others, as in result.sel(name=value)."
+        )
+    data = data.squeeze([dim for dim in dims if dim not in moving]).sortby(moving)
+    shown = _quantities(data, kind, var_names, filter_vars)
+    axes, _ = panels(shown * len(moving), ax, extra=False, across=4 - len(moving))
+    for (label, one), own in zip(shown, axes.reshape(-1, len(moving)), strict=False):
+        if len(moving) == 1:
+            _draw_curves(own[0], one, kind, moving[0])
+            own[0].set_title(label, parse_math=False)
+        else:
+            _draw_maps(own, one, kind, moving, label)
+    if len(moving) == 1:
+        axes[0].legend(fontsize="small")
+    return axes
+
+
+def _quantities(
+    data: xr.Dataset, kind: str, var_names: VarNames, filter_vars: FilterVars
+) -> list[tuple[str, xr.Dataset]]:
+    if QUANTITY not in data[kind].coords:
+        return [("", data)]
+    if QUANTITY not in data.dims:
+        data = data.expand_dims(QUANTITY)
+    labels = list(map(str, data[QUANTITY].values))
+    variables = [label.partition("[")[0] for label in labels]
+    wanted = [var_names] if isinstance(var_names, str) else var_names
+    if wanted and filter_vars is None and set(wanted) & (set(labels) - set(variables)):
+        chosen = select_names(list(dict.fromkeys(variables + labels)), wanted, None)
+    else:
+        chosen = select_names(list(dict.fromkeys(variables)), wanted, filter_vars)
+    places = [j for name in chosen for j in range(len(labels)) if name in (labels[j], variables[j])]
+    if not places:
+        raise ValueError("No quantity is selected. Check var_names and filter_vars.")
+    return [(labels[j], data.isel({QUANTITY: j}, missing_dims="ignore")) for j in places]
+
+
+def _draw_curves(axis: Any, data: xr.Dataset, kind: str, dim: str) -> None:
+    x, level = data[dim].values, f"{100 * data.attrs.get('ci_prob', 0.95):g}%"
+    several = _COMPONENT in data.dims
+    parts = {c: data.sel({_COMPONENT: c}) for c in data[_COMPONENT].values} if several else {}
+    for number, (name, part) in enumerate((parts or {"estimate": data}).items()):
+        colour, far = f"C{number}", part["out_of_reach"].values
+        axis.plot(x, part[kind].values, color=colour, label=name)
+        for suffix, text, alpha in ("interval", "pointwise", 0.35), ("band", "simultaneous", 0.18):
+            limits = part[f"{kind}_{suffix}"].transpose(BOUND, dim).values
+            label = None if number else f"{level} {text}"
+            axis.fill_between(x, *limits, where=~far, color=colour, alpha=alpha, lw=0, label=label)
+        if far.any():
+            axis.plot(x[far], part[kind].values[far], "x", color="C3", label="out of reach")
+    if kind.endswith(("_shift", "bayes_factor")):
+        axis.axhline(kind == "bayes_factor", color="0.4", lw=0.8, ls="--")
+    limits = axis.get_xlim()
+    if len(skeleton := _skeleton(data, [dim])):
+        where = {"transform": axis.get_xaxis_transform(), "scalex": False, "label": "skeleton"}
+        axis.plot(skeleton[:, 0], np.full(len(skeleton), 0.02), "^", color="0.2", **where)
+    axis.set_xlim(limits)
+    if _is_geometric(x):
+        axis.set_xlim(x[0], x[-1])
+        axis.set_xscale("log")
+    axis.set_xlabel(dim, parse_math=False)
+    axis.set_ylabel(_TITLES[kind])
+
+
+def _draw_maps(axes: Array, data: xr.Dataset, kind: str, dims: Sequence[str], label: str) -> None:
+    x, y = np.meshgrid(data[dims[0]], data[dims[1]], indexing="ij")
+    far = data["out_of_reach"].transpose(*dims).values
+    maps = {kind: (_TITLES[kind], "viridis"), f"{kind}_se": ("standard error", "magma")}
+    for axis, (name, (title, colours)) in zip(axes, maps.items(), strict=True):
+        values = np.ma.masked_invalid(data[name].transpose(*dims).values)
+        axis.figure.colorbar(axis.contourf(x, y, values, levels=14, cmap=colours), ax=axis)
+        if far.any():
+            axis.plot(x[far], y[far], "x", color="0.7", ms=3, mew=0.6)
+        axis.plot(*_skeleton(data, dims).T, "^", color="w", mec="0.2", ms=5)
+        for side, dim in zip("xy", dims, strict=True):
+            along = data[dim].values
+            scale = "log" if _is_geometric(along) else "linear"
+            axis.set(**{f"{side}lim": along[[0, -1]], f"{side}scale": scale})
+            getattr(axis, f"set_{side}label")(dim, parse_math=False)
+        axis.set_title(f"{label}: {title}" if label else title, parse_math=False)
+        axis.grid(False)
+
+
+def _skeleton(data: xr.Dataset, dims: Sequence[str]) -> Array:
+    points: list[Mapping[str, float]] = json.loads(data.attrs.get("skeleton", "[]"))
+    return np.reshape([[point[dim] for dim in dims] for point in points], (-1, len(dims)))
+
+
+def _is_geometric(values: Array) -> bool:
+    """Whether sorted values span a wide range, more evenly on a log scale than on a linear one."""
+    if values[0] <= 0 or values[-1] < 5 * values[0]:
+        return False
+    linear, log = (np.diff(v).std() / np.diff(v).mean() for v in (values, np.log(values)))
+    return bool(log < linear)

@@ -1,0 +1,112 @@
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+
+import pymc_regen as rg
+from pymc_regen._estimators.power_slopes import power_slopes
+from pymc_regen._estimators.ratio import Weights
+from pymc_regen._estimators.tours import Tours
+from tests import conjugate
+from tests.synthetic import sticky_draws, trace_of
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+
+
+def scaled(prior, likelihood, scale=1.0):
+    """The exact means and standard deviation when each side has these powers."""
+    precision = np.c_[prior / scale**2 + likelihood]
+    return np.c_[likelihood + 0 * prior] * conjugate.Y / precision, precision**-0.5
+
+
+def test_matches_conjugate_answers(tmp_path):
+    trace = conjugate.exact_trace(np.random.default_rng(0), draws=6000)
+    result = rg.power_scale(trace, model=conjugate.normal_means())
+    alphas = result.dataset["alpha"].values
+    (mean,), (sd,) = scaled(1.0, 1.0)
+    for side, powers, sign in ("prior", (alphas, 1.0), -1), ("likelihood", (1.0, alphas), 1):
+        means, sds = scaled(*powers)
+        exact = {
+            "posterior_mean": means,
+            "mean_shift": means - mean,
+            "sd_shift": sds - sd,
+            "mean_slope": sign * np.log(2) * conjugate.Y / 4 / sd,
+            "sd_slope": -np.log(2) / 4,
+        }
+        found = result.dataset.sel(component=side)
+        for name, truth in exact.items():
+            assert (abs(found[name] - truth) <= 4 * found[f"{name}_se"] + 1e-12).all(), name
+    assert "conflict" in result.table.loc["theta[a]", "diagnosis"]
+    assert "theta[&lt;c&gt;]" in result._repr_html_()
+    result.to_netcdf(tmp_path / "power.nc")
+    xr.testing.assert_allclose(xr.load_dataset(tmp_path / "power.nc"), result.dataset)
+
+
+def test_errors_of_slopes_match_their_spread():
+    rng, slopes = np.random.default_rng(0), []
+    for _ in range(300):
+        values, flags = sticky_draws(rng, chains=1, draws=3000)
+        x = values.ravel()
+        found = power_slopes(Weights(Tours.from_indicators(flags)).mean(x), 3 * x - x**2)
+        slopes.append([[slope.value.item(), slope.se.item()] for slope in found])
+    values, errors = np.transpose(slopes)
+    scores = (values - np.log(2) * np.c_[[3, -1]]) / errors
+    np.testing.assert_allclose(scores.std(axis=1), 1, atol=3 / np.sqrt(600))
+    np.testing.assert_allclose(scores.mean(axis=1), 0, atol=0.25)
+
+
+def test_noise_is_not_called_sensitivity():
+    """The prior of ``free`` is strong but is not scaled, so its true slopes are zero."""
+    with pm.Model() as model:
+        pm.Normal("tested", shape=30)
+        pm.Normal("free", shape=40)
+    values, flags = sticky_draws(np.random.default_rng(0), chains=2, draws=400, shape=(70,))
+    trace = trace_of({"tested": values[..., :30], "free": values[..., 30:]}, flags)
+    table = rg.power_scale(trace, "free", model=model, prior_var_names="tested", alphas=[1]).table
+    assert (table["prior_mean_slope"].abs() > 0.1).mean() > 0.3
+    assert table["diagnosis"].str.startswith("sensitive").mean() <= 0.05
+    assert table["diagnosis"].str.startswith("undecided").mean() > 0.9
+
+
+@pytest.fixture(scope="module")
+def uniform():
+    with pm.Model() as model:
+        x = pm.Uniform("x", -10, 10)
+        pm.Potential("pull", -(x**2) / 2)
+    values, flags = sticky_draws(np.random.default_rng(0), draws=2000)
+    return trace_of({"x": values, "one": np.ones_like(values)}, flags), model
+
+
+def test_uniform_prior_and_potentials(uniform):
+    trace, model = uniform
+    table = rg.power_scale(trace, model=model, potentials="likelihood").table
+    assert (table.filter(like="prior") == 0).all(axis=None)
+    assert (table.loc["one"].drop("diagnosis") == 0).all()
+    row = table.loc["x"]
+    assert row["diagnosis"] == "insensitive to the prior"
+    assert abs(row["likelihood_sd_slope"] + np.log(2) / 2) < 4 * row["likelihood_sd_slope_se"]
+    as_prior = rg.power_scale(trace, model=model, potentials={"pull": "prior"}).table
+    assert as_prior.loc["x", "prior_sd_slope"] == pytest.approx(row["likelihood_sd_slope"])
+
+
+def test_warnings(uniform):
+    trace, model = uniform
+    with pytest.warns(UserWarning, match="pull is scaled with neither side"):
+        rg.power_scale(trace, model=model)
+    with pytest.warns(UserWarning, match="power 0.01 is out of the draws' reach"):
+        rg.power_scale(trace, model=model, potentials="prior", alphas=[0.01, 1.1])
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"alphas": [0, 1]}, ValueError, "positive"),
+        ({"potentials": {"x": "prior"}}, ValueError, "Check x"),
+        ({"potentials": "both"}, ValueError, "Check pull"),
+        ({"prior_var_names": "z"}, KeyError, "No term z"),
+        ({"prior_var_names": []}, ValueError, "No term is chosen"),
+    ],
+)
+def test_bad_input(uniform, options, error, message):
+    with pytest.raises(error, match=message):
+        rg.power_scale(uniform[0], model=uniform[1], **options)
