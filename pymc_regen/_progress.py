@@ -4,9 +4,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from threading import Lock
 from time import monotonic
+from typing import Any
 
 #: Seconds between redraws. Work that ends sooner shows no bar and pays nothing for one.
-_INTERVAL = 0.2
+_INTERVAL = 0.3
+_PYMC_BLUE = "#1764f4"
 
 
 @contextmanager
@@ -32,35 +34,48 @@ class _Bar:
         self._completed = 0
         self._started = self._drawn = monotonic()
         self._lock = Lock()
-        self._open = False
-        self._closed = False
+        self._bar: Any = None
+        self._cell: Any = None
 
     def advance(self, n: int) -> None:
         with self._lock:
             self._completed += n
-            if not self._closed and monotonic() - self._drawn >= _INTERVAL:
+            if monotonic() - self._drawn >= _INTERVAL:
                 self._draw()
 
     def close(self) -> None:
         with self._lock:
-            self._closed = True
-            if self._open:
+            if self._bar is not None:
+                self._total = self._total or self._completed
                 self._draw()
-                self._display.stop()
+                if self._cell is None:
+                    self._bar.stop()
+            self._drawn = float("inf")
 
     def _draw(self) -> None:
-        if not self._open:
-            self._start()
-        done = self._completed if self._total is None else min(self._completed, self._total)
-        self._display.update(self._task, completed=done, refresh=True)
+        if self._bar is None:
+            self._bar = self._build()
+        bar, [task] = self._bar, self._bar.task_ids
+        done = min(self._completed, self._total or self._completed)
+        bar.update(task, completed=done, total=self._total)
+        if not bar.console.is_jupyter:
+            bar.start()
+            bar.refresh()
+        elif self._cell is None:
+            # rich's own display needs ipywidgets, and is lost when a notebook is saved.
+            from IPython.display import display
+
+            self._cell = display(bar.make_tasks_table(bar.tasks), display_id=True)
+        else:
+            self._cell.update(bar.make_tasks_table(bar.tasks))
         self._drawn = monotonic()
 
-    def _start(self) -> None:
+    def _build(self) -> Any:
         from rich import progress as rich
 
-        self._display = rich.Progress(
+        bar = rich.Progress(
             rich.TextColumn("{task.description}", markup=False),
-            rich.BarColumn(complete_style="#1764f4", finished_style="#1764f4"),
+            rich.BarColumn(complete_style=_PYMC_BLUE, finished_style=_PYMC_BLUE),
             rich.MofNCompleteColumn(),
             rich.TimeElapsedColumn(),
             rich.TimeRemainingColumn(),
@@ -69,7 +84,6 @@ class _Bar:
             redirect_stdout=False,
             redirect_stderr=False,
         )
-        self._task = self._display.add_task(self._description, total=self._total)
-        self._display.tasks[0].start_time = self._started
-        self._display.start()
-        self._open = True
+        bar.add_task(self._description, total=self._total)
+        bar.tasks[0].start_time = self._started
+        return bar

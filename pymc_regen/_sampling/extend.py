@@ -100,7 +100,7 @@ def extend(
         chains, length = settings["shape"]
         draws = draws or length
         output.check_size(chains * length + (chains * draws if tours is None else tours))
-        sampler = _same_sampler(flat, settings, step=step, reentry=reentry, adapt=adapt)
+        sampler = _same_sampler(flat, state, step=step, reentry=reentry, adapt=adapt)
         old = Arrays(_arrays(posterior, output.names), _arrays(stats, list(map(str, stats))))
         closed = bool(stats.attrs.get(fmt.CLOSED_ATTR))
         extensions = settings["extensions"] + 1
@@ -170,7 +170,8 @@ def _same_output(data: Trace, posterior: xr.Dataset, flat: FlatModel, example: A
     return Output(flat, example, names, options)
 
 
-def _same_sampler(flat: FlatModel, settings: dict[str, Any], **given: Any) -> TourSampler:
+def _same_sampler(flat: FlatModel, state: RunState, **given: Any) -> TourSampler:
+    settings = state.settings
     options = settings["options"] | {k: v for k, v in given.items() if v is not None}
     if "nuts" not in options and options.get("step") is None:
         options.pop("step", None)  # NUTS had arguments that only a step can bring back.
@@ -185,6 +186,13 @@ def _same_sampler(flat: FlatModel, settings: dict[str, Any], **given: Any) -> To
             f"This run was tuned for {settings['sampler']}, and cannot go on with "
             f"{describe(sampler)}."
         )
+    try:
+        sampler.run(state.tuned, np.random.default_rng(0), draws=1)
+    except KeyError as error:
+        raise ValueError(
+            f"The run's tuning lacks {error}, which this sampler needs. Create the step with the "
+            "same arguments as before."
+        ) from error
     return sampler
 
 

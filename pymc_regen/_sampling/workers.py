@@ -7,6 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
+from multiprocessing import current_process
 from queue import Empty, SimpleQueue
 from typing import Any
 
@@ -57,6 +58,8 @@ class Workers:
         executor: Any,
         prime: Callable[[], Any],
     ) -> None:
+        if current_process().daemon and not sampler.threaded:
+            cores = 1  # A daemon may have no children.
         self._function, self._cores, self._prime = function, cores, prime
         self._client = executor if is_dask_client(executor) else None
         self._executor: Executor | None = executor
@@ -165,7 +168,8 @@ class Workers:
         if self._crashes > _MAX_CRASHES:
             raise RuntimeError(
                 f"Workers died {self._crashes} times in a row. They may be running out of "
-                "memory, or failing to start: try fewer cores, or cores=1 to see the error."
+                "memory, or failing to start, as in a script without `if __name__ == '__main__':`. "
+                "Try fewer cores, or cores=1 to see the error."
             ) from error
         if self._owned:
             _log.warning("A worker died. Its work will be redone.")

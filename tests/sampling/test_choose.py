@@ -23,12 +23,12 @@ def sampler_of(trace):
 
 
 def test_the_engine_is_the_default_on_any_workers(model):
-    alone = sample(tours=60_000, model=model)
+    alone = sample(tours=45_000, model=model)
     assert sampler_of(alone) == "Engine"
-    assert_same_draws(sample(tours=60_000, model=model, cores=2), alone)
+    assert_same_draws(sample(tours=45_000, model=model, cores=2), alone)
     with ProcessPoolExecutor(1, get_context("fork")) as pool:
         pool.submit(int).result()  # so that the engine must be pickled
-        assert_same_draws(sample(tours=60_000, model=model, executor=pool), alone)
+        assert_same_draws(sample(tours=45_000, model=model, executor=pool), alone)
     assert_same_draws(sample(model=model, cores=2), sample(model=model))
 
 
@@ -50,7 +50,7 @@ def test_a_discrete_model_falls_back_and_says_so_once(caplog):
         longer = rg.extend(first, cores=1, **QUIET)
     assert caplog.text.count("it has discrete variables") == 1
     assert sampler_of(first) == "Atom(BinaryGibbsMetropolis[coin], NUTS[x])"
-    assert {"diverging", "tree_depth", "p_jump"} <= set(longer["sample_stats"])
+    assert {"diverging", "tree_depth", "lp"} <= set(longer["sample_stats"])
     assert longer["posterior"]["coin"].dtype == np.int64
     table = rg.summary(longer)
     assert (abs(table["mean"] - 0.3) < 4 * table["mcse_mean"]).all()

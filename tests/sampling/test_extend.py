@@ -107,6 +107,10 @@ def test_another_sampler_is_refused(trace, model):
         extend(trace, model, step=None)
     with pytest.raises(ValueError, match="cannot go on with adaptive Toy"):
         extend(trace, model, step=Toy(adapt=True, model=model))
+    needy = Toy(model=model)
+    needy._kernel = lambda tuned: tuned["width"]
+    with pytest.raises(ValueError, match="lacks 'width'"):
+        extend(trace, model, step=needy)
 
 
 @pytest.mark.parametrize(

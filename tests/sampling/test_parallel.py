@@ -96,6 +96,13 @@ def test_a_broken_executor_is_replaced_by_local_workers(model, alone, tmp_path, 
     assert "this machine alone" in caplog.text
 
 
+def test_a_daemon_samples_without_children(model):
+    daemon = get_context("fork").Process(target=partial(run, model, 10, cores=2), daemon=True)
+    daemon.start()
+    daemon.join()
+    assert daemon.exitcode == 0
+
+
 def test_workers_that_always_die_are_an_error(model):
     step = Toy(hook=Trip(50, lambda: os._exit(1)), model=model)
     with pytest.raises(RuntimeError, match="Workers died"):
