@@ -23,6 +23,19 @@ def slice_draw(log_level, rng):
     return {"x": special.ndtri(rng.random() * special.ndtr(np.log(-log_level)))}
 
 
+def slice_variance():
+    """The exact σ² of the mean per tour at x̃ = -1/2, from the transition matrix on a grid."""
+    x = np.arange(-6, 3, 0.02) + 0.01
+    q, height, index = np.exp(-(x**2) / 2), np.exp(-np.exp(x)), np.arange(len(x))
+    law = q * height / (q @ height)
+    layers = np.cumsum((-np.diff(height, append=0) / np.cumsum(q))[::-1])[::-1]
+    transition = layers[np.maximum.outer(index, index)] * q / height[:, None]
+    centred = x - law @ x
+    summed = np.linalg.solve(np.eye(len(x)) - transition + law, centred)
+    small = (x < -0.5) * np.exp(-np.exp(-0.5)) / height
+    return (law @ (centred * (2 * summed - centred))) * (law @ small)
+
+
 def exponential_model():
     """Hobert, Jones and Robert (2006), section 4."""
     with pm.Model() as model:

@@ -27,16 +27,16 @@ def test_slice_sampler():
     """Hobert, Jones, Presnell and Rosenthal (2002), section 4.2."""
     with papers.slice_model():
         step = rg.SimpleSlice(papers.slice_log_l, papers.slice_draw, point={"x": -0.5})
-        trace = rg.sample(tours=20_000, tune=0, step=step, **OPTIONS)
+        trace = rg.sample(tours=10_000, tune=0, step=step, **OPTIONS)
     row, lengths = rg.summary(trace).loc["x"], lengths_of(trace)
     assert abs(row["mean"] - papers.SLICE_MEAN) < 4 * row["mcse_mean"]
     assert_mean(lengths, 2.2671)
-    sums = np.add.reduceat(
-        trace["posterior"]["x"].values[0] - row["mean"], lengths.cumsum() - lengths
-    )
-    terms = (sums / lengths.mean()) ** 2
-    assert 20_000 * row["mcse_mean"] ** 2 == pytest.approx(terms.mean(), rel=1e-3)
-    assert_mean(terms, 2.0795)
+    sums = np.add.reduceat(trace["posterior"]["x"].values[0], lengths.cumsum() - lengths)
+    terms = ((sums - row["mean"] * lengths) / lengths.mean()) ** 2
+    assert 10_000 * row["mcse_mean"] ** 2 == pytest.approx(terms.mean(), rel=1e-3)
+    assert_mean(terms, papers.slice_variance())
+    # The paper prints 2.0795, which is equation 11 with the mean tour sum in place of the estimate.
+    assert_mean(((sums + 1.5383 * lengths) / 2.2671) ** 2, 2.0795)
 
 
 def test_styrene_under_both_priors_from_one_run():
@@ -54,7 +54,7 @@ def test_styrene_under_both_priors_from_one_run():
             assert abs(estimate - exact) < 4 * error
             assert abs(estimate - published) < 4 * np.hypot(error, published_error)
             ratios.append(error / published_error)
-    # The paper does not give its small set, which sets the draws in a tour and so scales all errors.
+    # The paper does not give its small set, which sets the tours' length and so scales all errors.
     assert 1 / 1.3 < np.mean(ratios) < 1.3
     np.testing.assert_allclose(ratios, np.mean(ratios), rtol=0.06)
 

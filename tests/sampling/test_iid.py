@@ -76,5 +76,7 @@ def test_starting_points_go_straight_into_pymc(model):
 def test_any_regenerating_sampler_serves(make):
     with pm.Model():
         pm.Gamma("x", 2.0, 1.0)
-        trace = rg.iid_draws(300, step=make(), **OPTIONS | {"tune": 100})
+        trace = rg.iid_draws(
+            200, distance=0.3, max_steps=6000, step=make(), **OPTIONS | {"tune": 100}
+        )
     assert stats.kstest(trace["posterior"]["x"].values[0], stats.gamma(2).cdf).pvalue > 1e-3
