@@ -1,9 +1,10 @@
 """Chains with known answers that need no sampler."""
 
+import arviz as az
 import numpy as np
 import xarray as xr
 
-from pymc_regen._compat import make_trace
+from pymc_regen._compat import USES_DATATREE, make_trace
 
 
 def sticky_draws(rng, rate=0.4, chains=4, draws=1000, shape=(), law=None):
@@ -38,3 +39,14 @@ def sticky_trace(seed=0, **options):
     """A trace of one standard normal variable ``x``; see ``sticky_draws``."""
     values, flags = sticky_draws(np.random.default_rng(seed), **options)
     return trace_of({"x": values}, flags)
+
+
+def saved_and_loaded(trace, store, folder):
+    """The trace after a round trip through "netcdf" or "zarr"."""
+    path = str(folder / f"trace.{store}")
+    if store == "netcdf":
+        trace.to_netcdf(path)
+        return az.from_netcdf(path)
+    # ArviZ 0 cannot write zarr 3 itself.
+    (trace if USES_DATATREE else trace.to_datatree()).to_zarr(path)
+    return xr.open_datatree(path, engine="zarr")

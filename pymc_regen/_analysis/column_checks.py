@@ -16,10 +16,12 @@ from pymc_regen._estimators.ratio import Estimate
 from pymc_regen._types import Array
 
 #: Batch means understate the variance by about 1 / (2 × this many effective draws a batch).
-_MIN_ESS_PER_BATCH = 6
+_MIN_ESS_PER_BATCH = 5
 #: Without a variance a few tours make up its estimate, so only such columns need a tail fit.
 _SUSPECT_DEGREES_OF_FREEDOM = 100
 _FEW_VALUES = 20
+#: The weights have a test of their own, and their product with a variable looks heavier than it is.
+_WEIGHTED_TAIL_LIMIT = 0.7
 
 _MESSAGES = {
     "not finite": "Some draws of {} are NaN or infinite: fix the model, or leave them out.",
@@ -49,7 +51,8 @@ _MESSAGES = {
 class ColumnChecks:
     """Collects the problems of ``count`` quantities that are estimated a block at a time."""
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, of_sd: bool = False) -> None:
+        self._of_sd = of_sd
         self._level = LEVEL / count
         self._found: dict[int, list[str]] = {}
         self._seen = 0
@@ -69,9 +72,9 @@ class ColumnChecks:
                 flags["serial"] = correlated & ~flags["chains"]
             else:
                 flags["batches"] = correlated | _short_batches(estimate)
-            flags["tail"] = self._heavy_tails(estimate)
+            flags["sd tail" if self._of_sd else "tail"] = self._heavy_tails(estimate, self._of_sd)
             if sd is not None:
-                flags["sd tail"] = self._heavy_tails(sd) & ~flags["tail"]
+                flags["sd tail"] = self._heavy_tails(sd, of_sd=True) & ~flags["tail"]
         for kind, flagged in flags.items():
             for column in np.flatnonzero(flagged):
                 self._found.setdefault(self._seen + column, []).append(kind)
@@ -91,18 +94,22 @@ class ColumnChecks:
                 problems.append(message.format(listing(names)))
         return problems
 
-    def _heavy_tails(self, estimate: Estimate) -> Array:
+    def _heavy_tails(self, estimate: Estimate, of_sd: bool) -> Array:
         count = len(estimate.weights.tours)
         heavy = np.zeros(len(estimate.value), bool)
         if count < FEW_TOURS:
             return heavy
         limit = infinite_variance_limit(count, self._level)
+        if estimate.weights.log_weights is not None:
+            limit = max(limit, _WEIGHTED_TAIL_LIMIT)
+        # Squares times tour lengths look heavy even when both are light, so an sd's are per draw.
+        lengths = estimate.weights.tours.lengths if of_sd else 1
         suspect = estimate.degrees_of_freedom < min(_SUSPECT_DEGREES_OF_FREEDOM, count / 3)
         for j in np.flatnonzero(suspect):
             one = estimate.column(j)
             # A rare category stands out like a heavy tail, but is bounded.
             heavy[j] = (
-                pareto_shape(np.abs(one.standardised[:count, 0])) > limit
+                pareto_shape(np.abs(one.standardised[:count, 0]) / lengths) > limit
                 and len(np.unique(one.influence)) > _FEW_VALUES
             )
         return heavy

@@ -110,7 +110,7 @@ def _for_each(
     level = check_probability("prob", prob) if method == "quantile" else 0.5
     draws = read(data, coords)
     columns = Columns(draws.posterior, var_names, filter_vars)
-    checks = ColumnChecks(len(columns))
+    checks = ColumnChecks(len(columns), of_sd=method == "sd")
     weights = draws.weights
     if method == "mean":
         estimates = columns.means(weights)

@@ -4,7 +4,9 @@ import inspect
 import math
 import warnings
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,9 +25,11 @@ FEW_BATCHES = 16
 FEW_EFFECTIVE_TOURS = 100
 MAX_TOUR_SHARE = 0.05
 MAX_DIVERGENT_SHARE = 0.002
+_SHORTEST_COMPARED = 20
 
 _CLOSER = "sample the target itself, or pool runs that lie closer to it"
 _REENTRY = "tune for longer, reparameterise the model, or pass a wider reentry density"
+_RESEED = "so errors are too small: join only runs that had different seeds"
 
 
 def run_problems(draws: Draws) -> list[str]:
@@ -123,35 +127,41 @@ def _tour_problems(tours: Tours) -> list[str]:
 
 
 def _chain_problems(draws: Draws) -> list[str]:
+    """Faults that are plain to see: a chain that never moves, and draws that are there twice."""
     chains, length = draws.shape
-    if chains < 2 or length < 10:
-        return []
     arrays = [
         values.reshape(chains, length, -1)
         for values in draws.values().values()
         if values.dtype.kind == "f" and values.size
     ]
-    if not arrays:
+    if not arrays or length < _SHORTEST_COMPARED:
         return []
-    labels = draws.posterior.get_index("chain")
-    ends = np.concatenate([values[:, [0, -1]] for values in arrays], axis=2)
-    moved = (np.abs(ends[:, 0] - ends[:, 1]) > 0).any(axis=1)
-    stuck = [c for c in np.flatnonzero(~moved) if all((a[c] == a[c, 0]).all() for a in arrays)]
-    problems = []
-    if stuck and moved.any():
-        problems.append(
-            f"Chain {listing([str(labels[c]) for c in stuck])} is stuck at one point: drop it "
-            "only once you know why, and check its starting point and step size."
+
+    def same(one: Any, other: Any) -> bool:
+        """Whether two selections of draws agree, judged by their last draws if those differ."""
+        return all(
+            ((a[one][part] == a[other][part]) | np.isnan(a[one][part])).all()
+            for part in (-1, slice(None))
+            for a in arrays
         )
-    seen: dict[bytes, int] = {}
-    for c in np.flatnonzero(moved):
-        twin = seen.setdefault(ends[c].tobytes(), c)
-        if twin != c and all(np.array_equal(a[c], a[twin], equal_nan=True) for a in arrays):
-            problems.append(
-                f"Chains {labels[twin]} and {labels[c]} are identical, so errors are too small: "
-                "join only runs that had different seeds."
-            )
-            break
+
+    labels = list(map(str, draws.posterior.get_index("chain")))
+    moving = [c for c in range(chains) if not same(np.s_[c, 1:], np.s_[c, :1])]
+    # With rare events alone, as in a float indicator, chains can agree or rest by chance.
+    if not any(len(np.unique(a[moving, :, 0])) > 2 for a in arrays):
+        return []
+    problems = []
+    if stuck := [labels[c] for c in range(chains) if c not in moving]:
+        problems.append(
+            f"Chain {listing(stuck)} is stuck at one point, which biases estimates: check its "
+            "starting point and step size, and sample again."
+        )
+    half, first = length // 2, moving[0]
+    by_end = sorted(moving, key=lambda c: b"".join(a[c, -1].tobytes() for a in arrays))
+    if twins := next((pair for pair in pairwise(by_end) if same(*pair)), None):
+        problems.append(f"Chains {listing([labels[c] for c in twins])} are identical, {_RESEED}.")
+    elif same(np.s_[first, :half], np.s_[first, -half:]):
+        problems.append(f"The later draws repeat the earlier ones, {_RESEED}.")
     return problems
 
 

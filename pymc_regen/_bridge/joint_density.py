@@ -13,7 +13,8 @@ from pymc.distributions.transforms import _default_transform
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.transforms import IntervalTransform
 from pymc.logprob.utils import replace_rvs_by_values
-from pytensor.graph import Variable
+from pytensor.graph import Op, Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_regen._bridge.batch import BatchFunction, plain_tensor
 from pymc_regen._types import Array
@@ -108,8 +109,16 @@ def improper_priors(model: pm.Model) -> dict[str, str]:
     """The free variables whose prior does not integrate to one, with their distributions."""
     found = {}
     for rv in model.free_RVs:
-        op = getattr(rv.owner.op, "core_op", rv.owner.op)
-        for distribution in (pm.Flat, pm.HalfFlat, pm.ICAR):
-            if isinstance(op, distribution.rv_type):
-                found[rv.name] = distribution.__name__
+        others = set(model.basic_RVs) - {rv}
+        # A process or a mixture is improper through the distributions that it is built from.
+        parts = [v for v in ancestors([rv], blockers=others) if v.owner and v not in others]
+        if kinds := sorted({kind for part in parts for kind in _improper_kinds(part.owner.op)}):
+            found[rv.name] = ", ".join(kinds)
     return found
+
+
+def _improper_kinds(op: Op) -> list[str]:
+    op = getattr(op, "core_op", getattr(op, "base_rv_op", op))
+    return [
+        kind.__name__ for kind in (pm.Flat, pm.HalfFlat, pm.ICAR) if isinstance(op, kind.rv_type)
+    ]

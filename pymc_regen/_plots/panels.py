@@ -1,7 +1,7 @@
 """One panel for each scalar, on the user's axes or on a new figure in the current style."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from pymc_regen._types import Array
 _MAX_PANELS = 40  # as ArviZ's plot.max_subplots
 
 
-def panels(columns: Columns, ax: Any, *, extra: bool, across: int) -> tuple[Array, Array]:
+def panels(columns: Sized, ax: Any, *, extra: bool, across: int) -> tuple[Array, Array]:
     """Flat axes for the columns, and one ``extra`` if it is wanted and there is room for it."""
     if ax is not None:
         axes = np.ravel(ax)
