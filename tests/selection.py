@@ -23,7 +23,7 @@ class Selection:
     def log_posterior(self, w, g):
         rows, size = len(self.y), self.models.sum(axis=1)
         prior = size * np.log(w) + (self.X.shape[1] - size) * np.log(1 - w)
-        fit = (1 + g) ** (rows - 1 - size) / (1 + g * (1 - self.r_squared)) ** (rows - 1)
+        fit = (1.0 + g) ** (rows - 1 - size) / (1 + g * (1 - self.r_squared)) ** (rows - 1)
         return prior + np.log(fit) / 2
 
     def log_marginal(self, w, g):

@@ -42,17 +42,18 @@ def test_matches_conjugate_answers(tmp_path):
     xr.testing.assert_allclose(xr.load_dataset(tmp_path / "power.nc"), result.dataset)
 
 
-def test_errors_of_slopes_match_their_spread():
-    rng, slopes = np.random.default_rng(0), []
-    for _ in range(300):
-        values, flags = sticky_draws(rng, chains=1, draws=3000)
-        x = values.ravel()
-        found = power_slopes(Weights(Tours.from_indicators(flags)).mean(x), 3 * x - x**2)
-        slopes.append([[slope.value.item(), slope.se.item()] for slope in found])
-    values, errors = np.transpose(slopes)
-    scores = (values - np.log(2) * np.c_[[3, -1]]) / errors
-    np.testing.assert_allclose(scores.std(axis=1), 1, atol=3 / np.sqrt(600))
-    np.testing.assert_allclose(scores.mean(axis=1), 0, atol=0.25)
+def test_residuals_of_slopes_are_their_derivatives_in_a_tours_weight():
+    rng = np.random.default_rng(0)
+    x, tours = rng.gamma(2, size=200), Tours.from_indicators(rng.random(200) < 0.3)
+
+    def slopes(tour, change):
+        log_weights = change * np.repeat(np.arange(len(tours)) == tour, tours.lengths)
+        return power_slopes(Weights(tours, log_weights).mean(x), 3 * x - x**2)
+
+    for tour in range(5):
+        moved = zip(slopes(tour, 0.0), slopes(tour, 1e-5), slopes(tour, -1e-5), strict=True)
+        for slope, up, down in moved:
+            np.testing.assert_allclose(slope.residuals[tour], (up.value - down.value) / 2e-5, 1e-5)
 
 
 def test_noise_is_not_called_sensitivity():

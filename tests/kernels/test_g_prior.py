@@ -80,7 +80,7 @@ def test_flagging_every_visit_to_the_small_set_fails(problem):
     block = run_kernel(kernel, rng, draws=4000)
     means = {"gamma 0": (lambda x: x[:, 0], exact @ problem.models[:, 0])}
     check_run(block.positions, block.regeneration, means)
-    with pytest.raises(AssertionError, match="tours are dependent|wrong stationary law"):
+    with pytest.raises(AssertionError, match=r"tours are dependent|wrong stationary law"):
         check_run(block.positions, posterior.logp(block.positions) >= np.sort(logp)[-40], means)
 
 

@@ -88,7 +88,7 @@ def test_variable_selection_against_enumeration():
         misses = abs(at["posterior_mean"] - problem.inclusion(w, g)) / at["posterior_mean_se"]
         assert misses[1:].max() < 4
     fixed = rg.GPriorGibbs(model["gamma"], problem.X, problem.y, w=0.3, g=30, model=model)
-    with pytest.raises(ValueError, match="pass the pm.Data itself"):
+    with pytest.raises(ValueError, match=r"pass the pm\.Data itself"):
         rg.sample_skeleton(model, points, step=fixed, **QUICK)
 
 
