@@ -104,7 +104,7 @@ def measure(name, draws, tune):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--models", nargs="+", default=list(CASES), choices=list(CASES))
-    for option, default in {"draws": 10_000, "tune": 1000, "cores": 2}.items():
+    for option, default in {"draws": 4000, "tune": 1000, "cores": 2}.items():
         parser.add_argument(f"--{option}", type=int, default=default)
     options = parser.parse_args()
     task = partial(measure, draws=options.draws, tune=options.tune)
