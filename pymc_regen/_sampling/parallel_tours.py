@@ -66,7 +66,8 @@ class ParallelTours:
         chain = Block.join(self._joined)
         ends = _tour_ends(chain)[:tours]
         _check_lengths(np.diff(ends, prepend=0), self._cap)
-        return cut(chain, 0, int(ends[max(np.searchsorted(ends, draws, "right") - 1, 0)]), True)
+        fitting = max(int(np.count_nonzero(ends <= draws)), 1)
+        return cut(chain, 0, int(ends[fitting - 1]), closed=True)
 
     def so_far(self) -> list[Block]:
         """The whole tours that no unfinished batch precedes."""

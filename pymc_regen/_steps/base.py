@@ -171,7 +171,9 @@ class RegenerativeStep(BlockedStep):
         ]
         self.stats_dtypes = [dict(slot.values()) for slot in slots]
         declared = {key: dtype for slot in slots for key, (_, dtype) in slot.items()}
-        self.stats_dtypes_shapes = {key: (dtype, []) for key, dtype in declared.items()}
+        self.stats_dtypes_shapes: dict[str, Any] = {
+            key: (dtype, []) for key, dtype in declared.items()
+        }
         self._block_stats = {
             key: dtype
             for key, dtype in declared.items()

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -121,8 +122,5 @@ class GroupWriter:
 
 
 def _index_origin() -> int:
-    if USES_DATATREE:
-        from arviz_base import rcParams
-    else:
-        from arviz import rcParams
-    return int(rcParams["data.index_origin"])
+    arviz = import_module("arviz_base" if USES_DATATREE else "arviz")
+    return int(arviz.rcParams["data.index_origin"])
