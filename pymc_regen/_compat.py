@@ -32,7 +32,9 @@ def get_group(data: Trace, name: str) -> xr.Dataset | None:
 def make_trace(groups: Mapping[str, xr.Dataset]) -> Trace:
     """Bundle groups into the type that the installed ``pm.sample`` returns."""
     if USES_DATATREE:
-        return xr.DataTree.from_dict(dict(groups))
+        tree = xr.DataTree()  # from_dict would copy and align each group
+        tree.children = {name: xr.DataTree(group) for name, group in groups.items()}
+        return tree
     import arviz as az
 
     return az.InferenceData(**groups)

@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_regen._reentry.bend import fit_bends
 from pymc_regen._reentry.categorical import fit_histograms
 from pymc_regen._reentry.constant import log_normaliser
 from pymc_regen._reentry.fitted import FittedDensity
 from pymc_regen._reentry.modes import group_by_mode
 from pymc_regen._reentry.shear import fit_shear
 from pymc_regen._reentry.transport import (
+    CHILD,
     Mixture,
     base_log_constant,
     base_log_shape,
@@ -19,12 +21,13 @@ from pymc_regen._reentry.transport import (
     component,
     rows_to_base,
 )
-from pymc_regen._reentry.whitening import fit_whitening
+from pymc_regen._reentry.whitening import FEW_DIRECTIONS, fit_whitening
 from pymc_regen._types import Array, Pilot
 
 MIN_PILOT_DRAWS = 4
 _HELD_OUT = 0.25
-_MIN_SHEAR_DRAWS = 100
+_MIN_CURVED_DRAWS = 100
+_MANY_COORDINATES = 50  # from here on each candidate is costly to fit
 _SHEAR_MUST_GAIN = 0.02  # nats a draw, to pay for its cost
 _DOF_PER_DIMENSION = (math.inf, 10.0, 3.0, 1.0, 0.3)
 _WEIGHING_DRAWS = 256
@@ -141,10 +144,8 @@ def fit_component(
     if not len(origin):
         return component(origin)
     frames: list[dict[str, Array]] = [{}]
-    if g is not None and n_fit >= _MIN_SHEAR_DRAWS and len(origin) > 1:
-        links, shear = fit_shear(x[:n_fit] - origin, g[:n_fit], variables)
-        if len(links):
-            frames.append({"links": links, "shear": shear})
+    if n_fit >= _MIN_CURVED_DRAWS:
+        frames = _frames(x[:n_fit] - origin, None if g is None else g[:n_fit], variables)
 
     best, best_score = component(origin), -np.inf
     for frame in frames:
@@ -159,10 +160,26 @@ def fit_component(
         for scores, rank in methods:
             parts = frame | fit_whitening(u, scores, n_fit, rank, rng)._asdict()
             candidate, score = _with_tails(origin, parts, x[n_fit:])
-            score -= _SHEAR_MUST_GAIN if frame else 0
+            score -= _SHEAR_MUST_GAIN if "links" in frame else 0
             if score > best_score:
                 best, best_score = candidate, score
+        if len(origin) >= _MANY_COORDINATES and "links" in frame and best.rank[0] < FEW_DIRECTIONS:
+            break  # the shear has explained nearly everything
     return best
+
+
+def _frames(y: Array, g: Array | None, variables: Sequence[Array]) -> list[dict[str, Array]]:
+    """The curved parts of the candidates. Bends may spoil a linear tie, so one goes without."""
+    bent, bend = fit_bends(y)
+    frames = [{}, {"bent": bent, "bend": bend}] if len(bent) else [{}]
+    if g is None or y.shape[1] == 1:
+        return frames
+    links, shear = fit_shear(y, g, variables)
+    if not len(links):
+        return frames
+    roots = ~np.isin(bent, links[:, CHILD])
+    sheared = {"links": links, "shear": shear, "bent": bent[roots], "bend": bend[roots]}
+    return [sheared, *(frames if y.shape[1] < _MANY_COORDINATES else frames[-1:])]
 
 
 def _with_tails(origin: Array, parts: dict[str, Array], unseen: Array) -> tuple[Mixture, float]:

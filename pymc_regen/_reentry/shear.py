@@ -16,7 +16,8 @@ from pymc_regen._types import Array
 _EXPONENTS = (1.0, -1.0, 0.5, -0.5)  # non-centred or centred, on a log sd or a log variance
 _DRIVER_SD = (0.02, 6.0)  # outside this a coordinate is fixed, or is no logarithm of a scale
 _MOST_BLOCKS = 12
-_SEARCH_DRAWS, _SEARCH_CHILDREN = 256, 4
+_SEARCH_DRAWS, _SEARCH_CHILDREN = 256, 6
+_WORST_GAIN = -0.05  # a small true gain is lost in the noise, yet many of them add up
 _FEATURES = 8
 _RIDGE = 1e-9
 
@@ -28,15 +29,17 @@ def fit_shear(y: Array, g: Array, blocks: Sequence[Array]) -> tuple[Array, Array
     rows, scores = np.ascontiguousarray(y.T), np.ascontiguousarray(g.T)
     free = np.ones(y.shape[1], bool)  # not yet a child, so it may come earlier
     links, shear = [np.empty((0, 3), np.int64)], [np.empty((0, 9))]
-    for block in sorted(reversed(blocks), key=len, reverse=True)[:_MOST_BLOCKS]:
+    order = sorted(reversed(blocks), key=len, reverse=True)[:_MOST_BLOCKS]
+    for i, block in enumerate(order):
+        twins = [other for other in order[i + 1 :] if len(other) == len(block) > 1]
         allowed = free & (sd > _DRIVER_SD[0]) & (sd < _DRIVER_SD[1])
-        candidates = _candidates(standard, g, block, allowed, free)
+        candidates = _candidates(standard, g, block, twins, allowed, free)
         if not candidates:
             continue
         chosen = _search(rows, scores, candidates)
         fits = [_regress(rows, scores, *candidate) for candidate in chosen]
         best = np.argmax([gain for _, gain in fits], axis=0), np.arange(len(chosen[0][0]))
-        useful = np.array([gain for _, gain in fits])[best] > _FEATURES / len(y)
+        useful = np.array([gain for _, gain in fits])[best] > _WORST_GAIN
         links.insert(0, np.array([candidate[0] for candidate in chosen])[best][useful])
         shear.insert(0, np.array([row for row, _ in fits])[best][useful])
         free[links[0][:, CHILD]] = False
@@ -44,35 +47,46 @@ def fit_shear(y: Array, g: Array, blocks: Sequence[Array]) -> tuple[Array, Array
 
 
 def _candidates(
-    standard: Array, g: Array, block: Array, allowed: Array, free: Array
+    standard: Array, g: Array, block: Array, twins: list[Array], allowed: Array, free: Array
 ) -> list[list[Array]]:
-    """For each likely driver, the block's links under each likely choice of parent."""
-    n = len(standard)
+    """For each likely driver, the block's links under each likely choice of parents.
+
+    A parent is an earlier sibling, the same element of a variable of the same size (a twin),
+    or one coordinate that all the children share.
+    """
+    n, none = len(standard), np.full(len(block), -1)
+    lags = {1, len(block) // 2} if len(block) > 4 else set()
+    partners = [np.concatenate([none[:lag], block[:-lag]]) for lag in sorted(lags)] + twins
+    partners = [p for p in partners if _coupling(g, block[p >= 0], p[p >= 0]) > 0.01 + 3 / n]
+
     squares = g[:, block] ** 2
     level = np.log((squares / (np.median(squares[::4], axis=0) + 1e-300)).mean(axis=1) + 1e-300)
     evidence = np.abs(_correlation(level, standard)) * allowed
     if len(block) == 1:
         evidence[block] = 0
-    chained = len(block) > 4 and (standard[:, block[1:]] * standard[:, block[:-1]]).mean() > 0.5
     top = np.argsort(-evidence)[:2]
-    needed = max(0.0 if chained else 0.1 + 2 / math.sqrt(n), evidence.max() / 2)
+    needed = max(0.0 if partners else 0.1 + 2 / math.sqrt(n), evidence.max() / 2)
     drivers = top[evidence[top] > needed]
-    children = np.setdiff1d(block, drivers[:1])
-    drivers = np.setdiff1d(drivers, children)
-    if not len(drivers) or not len(children):
+    is_child = ~np.isin(block, drivers[:1])
+    drivers = drivers[~np.isin(drivers, block[is_child])]
+    if not len(drivers) or not is_child.any():
         return []
-    parents = [np.full(len(children), -1)]
+
     outside = free.copy()
     outside[np.concatenate([block, drivers])] = False
-    closeness = np.abs(_correlation(standard[:, children].mean(axis=1), standard)) * outside
+    closeness = np.abs(_correlation(standard[:, block[is_child]].mean(axis=1), standard)) * outside
     if closeness.max() > 0.1:
-        parents.append(np.full(len(children), closeness.argmax()))
-    if chained:
-        parents.append(np.concatenate([[-1], children[:-1]]))
+        partners.append(np.full(len(block), closeness.argmax()))
     return [
-        [np.column_stack([children, np.full(len(children), driver), parent]) for parent in parents]
-        for driver in drivers
+        [np.column_stack([block, np.full(len(block), d), p])[is_child] for p in [none, *partners]]
+        for d in drivers
     ]
+
+
+def _coupling(g: Array, left: Array, right: Array) -> float:
+    """The mean squared partial correlation between paired coordinates."""
+    a, b = g[:, left[:64]], g[:, right[:64]]
+    return float(np.mean((a * b).sum(0) ** 2 / ((a * a).sum(0) * (b * b).sum(0) + 1e-300)))
 
 
 def _correlation(signal: Array, standard: Array) -> Array:

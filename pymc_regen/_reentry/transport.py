@@ -1,7 +1,9 @@
 """A mixture of smooth one-to-one maps, each from a spherical normal or t to part of a posterior.
 
-A base point z is stretched along a few orthonormal directions, scaled and shifted. Some
-coordinates are then *sheared*: given earlier ones, a child y becomes normal with
+A base point z is stretched along a few orthonormal directions, scaled and shifted. Skewed
+coordinates are *bent* by the inverse of Yeo and Johnson's (2000) transformation, which can give
+the exponential tail that the logarithm of a scale has. Other coordinates are then *sheared*:
+given earlier ones, a child y becomes normal with
 
     precision = a + b t²,    precision · mean = Σ t^q (c_q + d_q · parent),  q = 0, 1, 2,
 
@@ -36,6 +38,9 @@ class Mixture(NamedTuple):
     rank: Array
     directions: Array
     stretch: Array
+    n_bent: Array
+    bent: Array  # coordinates that are no one's children
+    bend: Array  # centre, width, power
     n_links: Array
     links: Array  # in the order in which the children are generated
     shear: Array  # γ, a, b, c_0, c_1, c_2, d_0, d_1, d_2
@@ -43,7 +48,7 @@ class Mixture(NamedTuple):
 
 def as_mixture(arrays: Sequence[Array]) -> Mixture:
     """Give the arrays the one layout that the kernels are compiled for."""
-    whole = ("rank", "n_links", "links")
+    whole = ("rank", "n_bent", "bent", "n_links", "links")
     return Mixture(
         *(
             np.array(array, dtype=np.int64 if name in whole else np.float64, order="C")
@@ -59,6 +64,8 @@ def component(
     scale: Array | None = None,
     directions: Array | None = None,
     stretch: Array | None = None,
+    bent: Array | None = None,
+    bend: Array | None = None,
     links: Array | None = None,
     shear: Array | None = None,
     dof: float = math.inf,
@@ -68,12 +75,15 @@ def component(
     scale = np.ones(size) if scale is None else scale
     if directions is None or stretch is None:
         directions, stretch = np.empty((0, size)), np.empty(0)
+    if bent is None or bend is None:
+        bent, bend = np.empty(0), np.empty((0, 3))
     if links is None or shear is None:
         links, shear = np.empty((0, 3)), np.empty((0, 9))
     constant = base_log_constant(dof, size) - np.log(scale).sum() - np.log(stretch).sum()
     shift = np.zeros(size) if shift is None else shift
-    parts = (origin, shift, scale, len(stretch), directions, stretch, len(links), links, shear)
-    return as_mixture([np.asarray(part)[None] for part in (0.0, dof, constant, *parts)])
+    linear = (origin, shift, scale, len(stretch), directions, stretch)
+    parts = (0.0, dof, constant, *linear, len(bent), bent, bend, len(links), links, shear)
+    return as_mixture([np.asarray(part)[None] for part in parts])
 
 
 def combine(components: Sequence[Mixture], log_shares: Array) -> Mixture:
@@ -132,6 +142,37 @@ def _stretch(mixture: Mixture, c: int, vector: Array, inverse: bool) -> None:
 
 
 @inner
+def _side(row: Array, y: float) -> tuple[float, float, float]:
+    """Which side of a bend's centre y is on, how many widths out, and the power on that side."""
+    if y < row[0]:
+        return -1.0, (row[0] - y) / row[1], 2 - row[2]
+    return 1.0, (y - row[0]) / row[1], row[2]
+
+
+@inner
+def bend_one(row: Array, y: float, inverse: bool) -> tuple[float, float]:
+    """Bend y, or undo that. Returns the log Jacobian of the forward map too."""
+    sign, distance, power = _side(row, y)
+    if inverse:
+        log_outer = math.log1p(distance)
+        distance = math.expm1(power * log_outer) / power
+    else:
+        log_outer = math.log1p(power * distance) / power
+        distance = math.expm1(log_outer)
+    return row[0] + sign * row[1] * distance, (1 - power) * log_outer
+
+
+@inner
+def _bend(mixture: Mixture, c: int, y: Array, inverse: bool) -> float:
+    total = 0.0
+    for k in range(mixture.n_bent[c]):
+        j = mixture.bent[c, k]
+        y[j], log_jacobian = bend_one(mixture.bend[c, k], y[j], inverse)
+        total += log_jacobian
+    return total
+
+
+@inner
 def _shear(mixture: Mixture, c: int, y: Array, inverse: bool) -> float:
     """Shear y in place, or undo that. Returns the log Jacobian of the forward map."""
     count = mixture.n_links[c]
@@ -159,7 +200,8 @@ def from_base(mixture: Mixture, c: int, z: Array, x: Array) -> float:
     _stretch(mixture, c, x, False)
     for j in range(len(z)):
         x[j] = mixture.shift[c, j] + mixture.scale[c, j] * x[j]
-    log_jacobian = _shear(mixture, c, x, False)
+    log_jacobian = _bend(mixture, c, x, False)
+    log_jacobian += _shear(mixture, c, x, False)
     for j in range(len(z)):
         x[j] += mixture.origin[c, j]
     return log_jacobian
@@ -171,6 +213,7 @@ def to_base(mixture: Mixture, c: int, x: Array, z: Array) -> float:
     for j in range(len(z)):
         z[j] = x[j] - mixture.origin[c, j]
     log_jacobian = _shear(mixture, c, z, True)
+    log_jacobian += _bend(mixture, c, z, True)
     for j in range(len(z)):
         z[j] = (z[j] - mixture.shift[c, j]) / mixture.scale[c, j]
     _stretch(mixture, c, z, True)
@@ -198,6 +241,11 @@ def pull_back(mixture: Mixture, c: int, x: Array, gradient: Array) -> None:
             spread = row[2] * t * (pull * (mean + x[child] - origin[child]) + 1 / precision)
             gradient[driver] += row[0] * t * (pull * natural - spread)
         gradient[child] /= math.sqrt(precision)
+    for k in range(mixture.n_bent[c]):
+        j, row = mixture.bent[c, k], mixture.bend[c, k]
+        sign, distance, power = _side(row, x[j] - origin[j])
+        gradient[j] += sign * (1 - power) / (row[1] * (1 + distance))
+        gradient[j] *= (1 + distance) ** (1 - power)
     for j in range(len(x)):
         gradient[j] *= mixture.scale[c, j]
     _stretch(mixture, c, gradient, False)

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_regen._types import Array
 
-_NEGLIGIBLE_LOG_STRETCH = 0.02
+FEW_DIRECTIONS = 20
 _OVERSAMPLING = 10
 _POWER_STEPS = 2
 _RIDGE = 1e-12
@@ -27,34 +27,75 @@ def fit_whitening(
     x: Array, g: Array | None, n_fit: int, max_rank: int, rng: np.random.Generator
 ) -> Whitening:
     """Fit to the first ``n_fit`` rows. A direction is kept as far as the other rows confirm it."""
+    size = x.shape[1]
     shift = x[:n_fit].mean(axis=0)
-    scale = matched_spread(x[:n_fit], None if g is None else g[:n_fit])
-    x = (x - shift) / scale
-    pull = np.zeros_like(shift) if g is None else g[:n_fit].mean(axis=0) * scale
-    g = None if g is None else g * scale - pull
-    directions, stretch = np.empty((0, len(shift))), np.empty(0)
-    if max_rank and len(shift) > 1:
-        directions, found = _principal(x[:n_fit], None if g is None else g[:n_fit], max_rank, rng)
-        unseen = matched_spread(
-            x[n_fit:] @ directions.T, None if g is None else g[n_fit:] @ directions.T
-        )
-        log_stretch = np.log(found)
-        if n_fit < 20 * len(shift):
-            log_stretch = np.median([log_stretch, np.log(unseen), 0 * unseen], axis=0)
-        keep = np.argsort(-np.abs(log_stretch))[:max_rank]
-        keep = keep[np.abs(log_stretch[keep]) > _NEGLIGIBLE_LOG_STRETCH]
-        directions, stretch = directions[keep], np.exp(log_stretch[keep])
-    pull = pull + ((stretch**2 - 1) * (directions @ pull)) @ directions
+    pull = np.zeros(size) if g is None else g[:n_fit].mean(axis=0)
+    sample = _Sample(x - shift, None if g is None else g - pull)
+    fitting, unseen = sample.rows(slice(n_fit)), sample.rows(slice(n_fit, None))
+    scale = matched_spread(*fitting)
+    directions, log_stretch = np.empty((0, size)), np.empty(0)
+    worth_its_cost = np.clip(0.005 * np.sqrt(size), 0.02, 0.08)
+    if max_rank and size > 1:
+        sample.rescale(scale)
+        if size > 2 * FEW_DIRECTIONS:
+            # The leading directions distort the diagonal, so fit it again without them.
+            directions, stretch = _principal(*fitting, FEW_DIRECTIONS, rng)
+            correction = matched_spread(*fitting.whitened(directions, stretch))
+            sample.rescale(correction)
+            scale = scale * correction
+            if np.median(np.abs(np.log(unseen.spread_along(directions)))) < 2 * worth_its_cost:
+                max_rank = min(max_rank, FEW_DIRECTIONS)
+        directions, stretch = _principal(*fitting, max_rank, rng)
+        log_stretch = np.log(stretch)
+        if n_fit < 20 * size:
+            confirmed = np.log(unseen.spread_along(directions))
+            log_stretch = np.median([log_stretch, confirmed, 0 * confirmed], axis=0)
+    keep = np.argsort(-np.abs(log_stretch))[:max_rank]
+    keep = keep[np.abs(log_stretch[keep]) > worth_its_cost]
+    directions, stretch = directions[keep], np.exp(log_stretch[keep])
+    pull = scale * pull
+    pull += ((stretch**2 - 1) * (directions @ pull)) @ directions
     return Whitening(shift + scale * pull, scale, directions, stretch)
 
 
+class _Sample(NamedTuple):
+    """Centred draws and, if there are any, their centred gradients."""
+
+    x: Array
+    g: Array | None
+
+    def rows(self, which: slice) -> "_Sample":
+        return _Sample(self.x[which], None if self.g is None else self.g[which])
+
+    def rescale(self, scale: Array) -> None:
+        np.multiply(self.x, 1 / scale, out=self.x)
+        if self.g is not None:
+            np.multiply(self.g, scale, out=self.g)
+
+    def whitened(self, directions: Array, stretch: Array) -> "_Sample":
+        def stretched(rows: Array, factor: Array) -> Array:
+            change = (rows @ directions.T * (factor - 1)) @ directions
+            return np.add(change, rows, out=change)
+
+        return _Sample(
+            stretched(self.x, 1 / stretch), None if self.g is None else stretched(self.g, stretch)
+        )
+
+    def spread_along(self, directions: Array) -> Array:
+        g = None if self.g is None else self.g @ directions.T
+        return matched_spread(self.x @ directions.T, g)
+
+
 def matched_spread(x: Array, g: Array | None, otherwise: Array | float = 1.0) -> Array:
-    """The standard deviation of each column that matches its score, or its moments."""
+    """The standard deviation of each centred column that matches its score, or its moments."""
     with np.errstate(all="ignore"):
-        spread = x.std(axis=0) if g is None else np.sqrt(x.std(axis=0) / g.std(axis=0))
-    if g is not None and not np.isfinite(spread).all():  # a flat direction
-        spread = np.where(np.isfinite(spread), spread, x.std(axis=0))
-    return np.where(np.isfinite(spread) & (x != x[0]).any(axis=0), spread, otherwise)
+        squares = np.einsum("ij,ij->j", x, x)
+        variance = squares / len(x)
+        if g is not None:
+            matched = np.sqrt(squares / np.einsum("ij,ij->j", g, g))
+            variance = np.where(np.isfinite(matched), matched, variance)  # or the slope is flat
+    moved = x.max(axis=0) > x.min(axis=0)
+    return np.where(np.isfinite(variance) & (variance > 0) & moved, np.sqrt(variance), otherwise)
 
 
 def _principal(

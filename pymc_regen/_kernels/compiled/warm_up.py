@@ -89,9 +89,9 @@ class WarmUp:
             self._walk(walkers, length, depth)
             for walker in walkers:
                 x, g, _ = walker.history[-1].rows(slice(length // 3, None))
-                scale = matched_spread(x, g, otherwise=walker.map.scale[0])
+                scale = matched_spread(x - x.mean(axis=0), g - g.mean(axis=0), walker.map.scale[0])
                 walker.step_size *= np.min(walker.map.scale[0] / scale)
-                walker.step_size = min(1.0, max(walker.step_size, 0.25 * (np.ptp(x) > 0)))
+                walker.step_size = min(1.0, max(walker.step_size, 0.25 * (x != x[0]).any()))
                 walker.map = component(walker.position, scale=scale)
 
     def _walk(self, walkers: list[_Walker], length: int, depth: int) -> None:
