@@ -61,7 +61,7 @@ class Reweighter:
 
     def judge(self, point: Array, estimate: Estimate) -> Health:
         """How good the weights of the estimate at a point are."""
-        health = judge_weights(Weights(self._tours, estimate.weights.log_weights), self._few_tours)
+        health = judge_weights(self._surface.unmerged(estimate), self._few_tours)
         lost = not estimate.weights.enough_tours or self.beyond_support(point)
         return health._replace(out_of_reach=health.out_of_reach or lost)
 

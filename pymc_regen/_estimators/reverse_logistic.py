@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
-from scipy.special import logsumexp
 
+from pymc_regen._estimators.softmax import exponentiate, softmax
 from pymc_regen._types import Array
 
 _TOLERANCE = 1e-10
@@ -43,10 +43,12 @@ class RunMixture:
         terms = log_densities + (self._log_shares - self.log_constants)[:, None]
         largest = terms.max(axis=0)
         terms -= largest
-        totals = np.exp(terms, out=terms).sum(axis=0)
+        scaled = np.empty(terms.shape)
+        exponentiate(terms.ravel(), 0.0, scaled.ravel())
+        totals = scaled.sum(axis=0)
         self._log_density = largest + np.log(totals)
         #: The probability that each draw came from each run (eq. 2.13).
-        self.membership = np.divide(terms, totals, out=terms)
+        self.membership = np.multiply(scaled, 1 / totals, out=scaled)
 
     @property
     def log_base(self) -> Array:
@@ -127,10 +129,10 @@ def name_groups(groups: Sequence[Array], names: Sequence[str]) -> str:
 
 def _rough_constants(log_densities: Array, sizes: Array) -> Array:
     """Two self-consistent steps. They undo offsets so large that the Hessian underflows."""
-    log_constants = logsumexp(log_densities, axis=1)
+    log_constants = np.array([softmax(row)[1] for row in log_densities])
     for _ in range(2):
         log_base = RunMixture(log_densities, sizes, log_constants).log_base
-        log_constants = logsumexp(log_densities - log_base, axis=1)
+        log_constants = np.array([softmax(row - log_base)[1] for row in log_densities])
     return log_constants
 
 

@@ -11,6 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from pymc_regen._estimators.ratio import Estimate, Weights
+from pymc_regen._estimators.softmax import softmax
 from pymc_regen._estimators.tours import Tours
 from pymc_regen._types import Array
 
@@ -67,8 +68,14 @@ class Surface:
         self._tours, self._pieces = tours, merge_tours(tours)
         self._firsts = np.searchsorted(self._pieces.run, np.arange(tours.runs))
         self._log_base = log_base
-        self._first_stage = np.empty((0, tours.runs)) if first_stage is None else first_stage
-        self._same_draws = same_draws
+        # Centring and the first stage both act through each run's total: M and H of eq. 2.21.
+        totals = np.zeros((len(self._pieces), tours.runs))
+        totals[self._firsts, np.arange(tours.runs)] = 1
+        self._through_totals = self._pieces.centre(totals) - totals
+        if first_stage is not None and same_draws:
+            self._through_totals += first_stage
+        elif first_stage is not None:
+            self._through_totals = np.vstack([self._through_totals, first_stage])
         self._fixed = [] if values is None or not values.size else [_from_origin(values, 0)]
 
     def at(self, log_density: Array, own_values: Array | None = None) -> Estimate:
@@ -79,34 +86,31 @@ class Surface:
         """
         with np.errstate(all="ignore"):
             log_weights = log_density - self._log_base
-            top = int(np.argmax(log_weights))
-            defined = np.isfinite(log_weights[top])
-            if not defined:  # One draw with all the weight has no error and no reach.
-                log_weights = np.where(np.arange(len(log_weights)) == top, 0.0, -np.inf)
-            weights = Weights(self._pieces, log_weights)
-            normalised, shares = weights.normalised, weights.shares
-            log_mean = log_weights[top] - np.log(normalised[top] * len(normalised))
-            value, sums = [np.array([log_mean])], [shares[:, None]]
+            normalised, log_mean = softmax(log_weights)
+            if np.isnan(log_mean):  # One draw with all the weight has no error and no reach.
+                normalised = np.eye(1, len(normalised))[0]
+            weights = _weights(self._pieces, log_weights, normalised)
+            value, sums = [np.array([log_mean])], [weights.shares[:, None]]
             blocks = list(self._fixed)
             if own_values is not None:
-                blocks.append(_from_origin(own_values, top))
+                blocks.append(_from_origin(own_values, int(np.argmax(normalised))))
                 blocks[-1][1][normalised == 0] = 0  # The target may be undefined there.
             for origin, block in blocks:
                 totals = self._pieces.adder(normalised) @ block
                 mean = totals.sum(axis=0)
-                value.append(origin + mean)
-                sums.append(totals - np.outer(shares, mean))
+                value.append(np.where(np.isnan(log_mean), np.nan, origin + mean))
+                sums.append(totals - np.outer(weights.shares, mean))
             residuals = self._residuals(np.hstack(sums))
-        estimates = np.where(defined, np.concatenate(value), np.nan)
-        return Estimate(estimates, residuals, _NO_INFLUENCE, weights)
+        return Estimate(np.concatenate(value), residuals, _NO_INFLUENCE, weights)
+
+    def unmerged(self, estimate: Estimate) -> Weights:
+        """An estimate's weights on the tours themselves."""
+        return _weights(self._tours, estimate.weights.log_weights, estimate.weights.normalised)
 
     def _residuals(self, sums: Array) -> Array:
-        # A run's total is the estimate's slope in its log constant: M and H of eq. 2.21.
-        first_stage = self._first_stage @ np.add.reduceat(sums, self._firsts)
-        second_stage = self._pieces.centre(sums)
-        if self._same_draws:
-            return second_stage + first_stage
-        return np.vstack([second_stage, first_stage])
+        residuals = self._through_totals @ np.add.reduceat(sums, self._firsts)
+        residuals[: len(sums)] += sums
+        return residuals
 
 
 def difference(estimate: Estimate, baseline: Estimate) -> Estimate:
@@ -121,3 +125,10 @@ def _from_origin(values: Array, draw: int) -> tuple[Array, Array]:
     origin = values[draw].astype(float)
     with np.errstate(invalid="ignore"):
         return origin, np.ascontiguousarray(values - origin)
+
+
+def _weights(tours: Tours, log_weights: Array | None, normalised: Array) -> Weights:
+    """Weights that need not be normalised again."""
+    weights = Weights(tours, log_weights)
+    vars(weights)["normalised"] = normalised
+    return weights

@@ -11,6 +11,7 @@ import argparse
 import logging
 import time
 import tracemalloc
+from functools import partial
 
 import numpy as np
 
@@ -48,7 +49,7 @@ def ours(sampled, targets, flags):
     return np.transpose([(estimate.value[0], estimate.se[0]) for estimate in found])
 
 
-def theirs(sampled, targets, flags, subsample=False):
+def theirs(sampled, targets, flags, subsample=False, **options):
     sizes = np.full(len(flags), flags.shape[1])
     if subsample:
         length, contrast = flags.shape[1], sampled[1] - sampled[0]
@@ -58,8 +59,7 @@ def theirs(sampled, targets, flags, subsample=False):
         ]
         sizes, columns = np.array([len(run) for run in kept]), np.concatenate(kept)
         sampled, targets = sampled[:, columns], targets[:, columns]
-    # Without a first guess, pymbar does not converge on constants as far apart as these.
-    fitted = pymbar.MBAR(-sampled, sizes, initialize="BAR")
+    fitted = pymbar.MBAR(-sampled, sizes, **options)
     found = fitted.compute_perturbed_free_energies(-targets)
     return np.array([-found["Delta_f"][0], found["dDelta_f"][0]])
 
@@ -87,19 +87,24 @@ def main():
     args = parser.parse_args()
     rng = np.random.default_rng(0)
 
-    methods = {"pymc-regen": ours, f"pymbar {pymbar.__version__}": theirs}
+    methods = {
+        "pymc-regen": ours,
+        f"pymbar {pymbar.__version__}": theirs,
+        'pymbar, initialize="BAR"': partial(theirs, initialize="BAR"),
+    }
     for method in methods.values():
         method(*problem(rng, 2, 400, 2)[:3])  # loads what is loaded on first use
     *inputs, _ = problem(rng, args.runs, args.draws, args.targets)
     results, seconds = zip(*(timed(method, *inputs) for method in methods.values()), strict=True)
     print(f"{args.runs} runs, {args.draws:,} draws, {args.targets:,} targets\n")
-    print("| | CPU seconds | peak memory beyond the input, MB |\n|---|---|---|")
-    for (name, method), spent in zip(methods.items(), seconds, strict=True):
-        print(f"| {name} | {spent:.2f} | {peak_memory(method, *inputs):,.0f} |")
-    gap = np.abs(results[0][0] - results[1][0]).max()
-    print(f"\nRatio of times: {seconds[1] / seconds[0]:.1f}. Largest difference: {gap:.1e}.\n")
+    print("| | CPU seconds | over ours | largest difference | peak MB beyond the input |")
+    print("|---" * 5 + "|")
+    for (name, method), spent, (value, _) in zip(methods.items(), seconds, results, strict=True):
+        gap, peak = np.abs(value - results[0][0]).max(), peak_memory(method, *inputs)
+        print(f"| {name} | {spent:.2f} | {spent / seconds[0]:.1f} | {gap:.0e} | {peak:,.0f} |")
 
-    methods["pymbar, subsampled"] = lambda *inputs: theirs(*inputs, subsample=True)
+    methods.popitem()
+    methods["pymbar, subsampled"] = partial(theirs, subsample=True)
     misses, errors = {name: [] for name in methods}, {name: [] for name in methods}
     for _ in range(args.replications):
         *inputs, truth = problem(rng, 4, 6000, 8)
@@ -107,7 +112,7 @@ def main():
             value, se = method(*inputs)
             misses[name].append((value - truth)[1:])
             errors[name].append(se[1:])
-    print(f"4 runs, 6,000 draws, 7 targets, {args.replications} replications\n")
+    print(f"\n4 runs, 6,000 draws, 7 targets, {args.replications} replications\n")
     print("| | coverage of ±1.96 errors | mean error claimed | actual error |\n|---|---|---|---|")
     for name in methods:
         covered = np.mean(np.abs(misses[name]) <= 1.96 * np.array(errors[name]))
