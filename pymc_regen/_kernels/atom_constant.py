@@ -12,9 +12,18 @@ _WANTED_RATE = 0.2
 _MIN_ACCEPTED = 4
 
 
-def regeneration_rate(under_target: Array, log_k: float) -> float:
-    """The chance that the atom accepts a draw of π, from log π − log φ at such draws."""
-    return float(np.mean(np.exp(np.minimum(0, log_k - under_target))))
+def acceptance(under_target: Array, log_k: float) -> Array:
+    """The chance that the atom accepts each draw of π, from log π − log φ there."""
+    return np.exp(np.minimum(0, log_k - under_target))
+
+
+def trials_per_evaluation(size: int) -> float:
+    """How many batched trial draws cost as much as one density evaluation in a Python step.
+
+    Python's overhead rules in a small model, and arithmetic on ``size`` numbers in a large one.
+    A formula stands in for a clock, so that a seed fixes k.
+    """
+    return (2000 + size) / (80 + 1.5 * size)
 
 
 def choose_log_k(
@@ -50,10 +59,12 @@ def choose_log_k(
         accepted = np.exp(np.minimum(0, finite - log_k)).sum()
         if accepted < _MIN_ACCEPTED:
             return -np.inf
-        rate = share * regeneration_rate(under_target, log_k)
+        chances = share * acceptance(under_target, log_k)
+        rate = chances.mean()
         work = move_cost + rate * len(under_reentry) / accepted
-        memory = correlation * (1 - rate)
-        return min(1, rate / _WANTED_RATE) * (1 - memory) / (1 + memory) / work
+        # Averaged over draws, since the chain lingers just where it seldom regenerates.
+        memory = correlation * (1 - chances)
+        return min(1, rate / _WANTED_RATE) / np.mean((1 + memory) / (1 - memory)) / work
 
     # At the anchor enough trial draws are sure to be accepted, however widely the weights spread.
     anchor = np.sort(finite)[-_MIN_ACCEPTED - 1]

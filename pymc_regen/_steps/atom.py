@@ -6,11 +6,17 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from pytensor.graph.traversal import graph_inputs
 
 from pymc_regen._bridge.flat_model import flat_model
 from pymc_regen._kernels.adaptation import adapted_sweep
 from pymc_regen._kernels.atom import ArtificialAtom, AtomKernel, Move, log_weights
-from pymc_regen._kernels.atom_constant import choose_log_k, regeneration_rate, slowest_correlation
+from pymc_regen._kernels.atom_constant import (
+    acceptance,
+    choose_log_k,
+    slowest_correlation,
+    trials_per_evaluation,
+)
 from pymc_regen._reentry.density import Density, as_density
 from pymc_regen._reentry.fit import fit_reentry
 from pymc_regen._reentry.storage import has_density, pack, unpack
@@ -23,8 +29,6 @@ _log = logging.getLogger("pymc.regen")
 
 _SHORTEST_PILOT = 50
 _TRIAL_DRAWS, _TRIAL_BATCH = 512, 128
-#: Batched trial draws from φ that cost as much as one density evaluation within a Python step.
-_TRIALS_PER_EVALUATION = 4
 _RARE_RATE, _HOPELESS_RATE = 0.01, 1e-6
 
 
@@ -155,7 +159,7 @@ class Atom(RegenerativeStep):
             log_k = np.log(self._share) + choose_log_k(
                 under_target,
                 self._trial_weights(density, rng),
-                move_cost=_TRIALS_PER_EVALUATION * (work + 1),
+                move_cost=trials_per_evaluation(self._model_size()) * (work + 1),
                 correlation=slowest_correlation([pilot.draws for pilot in pilots]),
                 share=self._share,
             )
@@ -163,7 +167,7 @@ class Atom(RegenerativeStep):
             log_k = self._log_k
         tuned["atom.log_k"] = np.array(float(log_k))
         if len(draws) >= _SHORTEST_PILOT // 2:
-            self._judge(self._share * regeneration_rate(under_target, log_k - np.log(self._share)))
+            self._judge(self._share * acceptance(under_target, log_k - np.log(self._share)).mean())
         if isinstance(self._rule, MixtureRule):
             tuned |= self._rule.start(draws)
         return tuned
@@ -171,6 +175,17 @@ class Atom(RegenerativeStep):
     def _trial_weights(self, density: Density, rng: np.random.Generator) -> Array:
         batches = (density.sample(rng, _TRIAL_BATCH) for _ in range(_TRIAL_DRAWS // _TRIAL_BATCH))
         return np.concatenate([log_weights(self._flat.logp_batch, density, b) for b in batches])
+
+    def _model_size(self) -> int:
+        """The number of parameters, plus that of the entries in the largest array of data."""
+        model = self._flat.model
+        observations = [model.rvs_to_values[rv] for rv in model.observed_RVs]
+        leaves = graph_inputs(model.basic_RVs + model.potentials + observations)
+        arrays = [
+            v.get_value(borrow=True) if hasattr(v, "get_value") else getattr(v, "data", 0)
+            for v in leaves
+        ]
+        return self._flat.layout.size + max(getattr(array, "size", 1) for array in arrays)
 
     def _judge(self, rate: float) -> None:
         """Speak up if the pilot predicts too few regenerations a draw."""

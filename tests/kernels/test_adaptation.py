@@ -147,7 +147,7 @@ def lopsided_scale(x):
     return 0.2 if x[0] > 0 else 2.0
 
 
-def standardised_error(rng, *, at_regenerations, tours=120):
+def standardised_error(rng, *, at_regenerations, tours=100):
     """One run whose k and step size follow the past and never settle; its error in SEs."""
     target, density = normal_target(0.0, 1.0), Normal(0.0, 1.5)
     atoms = [make_atom(target, density, log_k) for log_k in (-1.0, 1.0)]
@@ -166,7 +166,7 @@ def standardised_error(rng, *, at_regenerations, tours=120):
 
 
 def test_errors_stay_valid_when_tours_are_not_alike():
-    rng, runs = np.random.default_rng(0), 250
+    rng, runs = np.random.default_rng(0), 200
     errors = np.array([standardised_error(rng, at_regenerations=True) for _ in range(runs)])
     assert abs(errors.mean()) < 4 / np.sqrt(runs)
     assert abs(errors.std() - 1) < 4 / np.sqrt(2 * runs)

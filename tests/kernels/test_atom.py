@@ -10,7 +10,7 @@ from pymc_regen._kernels.atom import (
     AtomKernel,
     AtomMetropolisKernel,
 )
-from pymc_regen._kernels.atom_constant import choose_log_k, regeneration_rate, slowest_correlation
+from pymc_regen._kernels.atom_constant import acceptance, choose_log_k, slowest_correlation
 from pymc_regen._kernels.run import run_kernel
 from tests.harness import check_run, scalar_target
 
@@ -137,7 +137,7 @@ def test_k_rises_with_the_cost_and_the_slowness_of_the_move():
 def test_k_gives_tours_even_to_a_move_that_needs_none():
     under_target, under_reentry = gaussian_weights(2)
     log_k = choose_log_k(under_target, under_reentry, move_cost=40, correlation=0.0)
-    assert regeneration_rate(under_target, log_k) > 0.15
+    assert acceptance(under_target, log_k).mean() > 0.15
 
 
 @pytest.mark.parametrize("spread", [0, 5, 50])

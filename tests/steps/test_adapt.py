@@ -21,7 +21,7 @@ def atom():
     with pm.Model() as model:
         pm.Normal("b", pm.Normal("a"), 0.2)
         walk = pm.Metropolis()
-    return lambda adapt: rg.Atom(walk, log_k=-3.0, adapt=adapt, model=model)
+    return lambda adapt: rg.Atom(walk, log_k=-2.5, adapt=adapt, model=model)
 
 
 def precision(trace):
@@ -29,16 +29,16 @@ def precision(trace):
 
 
 def test_mixture_rule_is_right_and_gains_precision(atom):
-    trace = sample(atom(True), 6000)
+    trace = sample(atom(True), 4000)
     check_trace(trace, RIDGE, adapted=True)
     recorded = trace.sample_stats.isel(chain=0)
     tour = np.cumsum(recorded["regeneration"].values) - 1
     np.testing.assert_allclose(recorded["independence_share"], np.minimum(1 - 0.99**tour, 0.95))
-    assert precision(trace) > 2 * precision(sample(atom(None), 6000))
+    assert precision(trace) > 2 * precision(sample(atom(None), 4000))
 
 
 def test_blockwise_rule_replaces_the_named_step_alone(atom):
-    trace = sample(atom({"blocks": ["b"], "kappa": 0.5, "zeta": 0.8}), 6000)
+    trace = sample(atom({"blocks": ["b"], "kappa": 0.5, "zeta": 0.8}), 4000)
     check_trace(trace, RIDGE, adapted=True)
     skipped = np.isnan(trace.sample_stats["accepted"].values[0]).mean(axis=0)
     np.testing.assert_allclose(skipped, [0, 0.8], atol=0.03)

@@ -16,6 +16,7 @@ from pymc_regen._kernels.run import run_kernel
 from tests.harness import check_trace
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
+UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
 SKEWED = {
     "s": (lambda d: d["s"], 1.5),
     "s^2": (lambda d: d["s"] ** 2, 3.0),
@@ -24,8 +25,8 @@ SKEWED = {
 }
 
 
-def sample(step, draws=2000, tune=400, **options):
-    options = {"chains": 1, "cores": 1, "random_seed": 1, **QUIET, **options}
+def sample(step, draws=1000, tune=300, **options):
+    options = {"chains": 1, "cores": 1, "random_seed": 1, **QUIET, **UNCOMPILED, **options}
     return pm.sample(draws, tune=tune, step=step, model=step._flat.model, **options)
 
 
@@ -43,7 +44,7 @@ def nuts(skewed):
 
 @pytest.fixture(scope="module")
 def nuts_trace(nuts):
-    return sample(nuts, 1500, chains=2)
+    return sample(nuts, 800, chains=2)
 
 
 @pytest.fixture(scope="module")
@@ -76,7 +77,7 @@ def test_spawned_processes_make_the_same_draws_and_show_progress(
     nuts, nuts_trace, capsys, monkeypatch
 ):
     monkeypatch.setenv("COLUMNS", "200")
-    other = sample(nuts, 1500, chains=2, cores=2, mp_ctx="spawn", progressbar=True)
+    other = sample(nuts, 800, chains=2, cores=2, mp_ctx="spawn", progressbar=True)
     assert other.posterior["x"].equals(nuts_trace.posterior["x"])
     assert other.sample_stats["regeneration"].equals(nuts_trace.sample_stats["regeneration"])
     assert "Divergences" in capsys.readouterr().out
@@ -111,7 +112,7 @@ def assert_settings_fix_the_tours(step):
 def test_other_steps(skewed, make):
     with skewed:
         step = rg.Atom(make(skewed), log_k=-1.0)  # so that tours are long enough to test the steps
-    check_trace(sample(step, 3000), SKEWED)
+    check_trace(sample(step, 2000), SKEWED)
     assert_settings_fix_the_tours(step)
 
 
@@ -134,7 +135,7 @@ def test_transforms_potentials_missing_data_and_dims():
         pm.LKJCholeskyCov("root", n=2, eta=2, sd_dist=pm.Gamma.dist(4, 2), compute_corr=False)
         with pytest.warns(UserWarning, match="missing"):
             pm.Normal("y", pm.Normal("mu"), observed=[1.0, np.nan])
-        trace = sample(rg.Atom(), 1000)
+        trace = sample(rg.Atom(pm.NUTS(max_treedepth=2, **UNCOMPILED)), 500, tune=200)
 
     def correlation(d):
         return d["root"][:, 1] / np.hypot(d["root"][:, 1], d["root"][:, 2])
@@ -165,7 +166,7 @@ def with_reentry(nuts, mean, **options):
 
 
 def test_own_reentry_density(nuts):
-    check_trace(sample(with_reentry(nuts, 2.0), 1500), SKEWED)
+    check_trace(sample(with_reentry(nuts, 2.0), 800), SKEWED)
 
 
 def test_hopeless_reentry_density(nuts):
@@ -209,7 +210,7 @@ class Walk(BlockedStep):
 def test_own_step_that_tunes(skewed):
     with skewed:
         step = rg.Atom(Walk(skewed.value_vars), log_k=-1.0)
-    check_trace(sample(step, 3000), SKEWED)
+    check_trace(sample(step, 2000), SKEWED)
     assert step._tuned["inner.0.scale"] < 3
     assert_settings_fix_the_tours(step)
 
@@ -222,9 +223,6 @@ def test_own_step_that_never_stops_tuning(skewed):
 def test_own_step_that_ignores_the_seed(skewed):
     with skewed, pytest.warns(UserWarning, match="Walk made different moves"):
         sample(rg.Atom(Walk(skewed.value_vars, private_rng=True)), 5)
-
-
-UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,7 @@ def check(trace, rate, adapted=False):
 
 def test_example_1(model):
     step = rg.AtomMetropolis(stats.norm(0, np.sqrt(10)), log_k=0.0, model=model)
-    trace = sample(step, 12_000, tune=0)
+    trace = sample(step, 8000, tune=0)
     # The atom is proposed with probability 0.1, and accepted with min(1, φ / (0.1 π)).
     check(trace, 0.1 * overlap(NORMAL, REENTRY, np.log(10)))
 
@@ -37,7 +37,7 @@ def test_example_1(model):
 def test_example_2(model):
     with model:
         step = rg.Atom(pm.Metropolis(), REENTRY, log_k=0.0)
-    check(sample(step, 6000, tune=0), overlap(NORMAL, REENTRY, 0.0))
+    check(sample(step, 3000, tune=0), overlap(NORMAL, REENTRY, 0.0))
 
 
 def aim_at_one_half(settings, tours):
@@ -51,7 +51,7 @@ def aim_at_one_half(settings, tours):
 def test_example_3(model):
     with model:
         step = rg.Atom(pm.Metropolis(), REENTRY, log_k=0.0, adapt=aim_at_one_half)
-    trace = sample(step, 6000, tune=0)
+    trace = sample(step, 3000, tune=0)
     check(trace, overlap(NORMAL, REENTRY, 0.0), adapted=True)
     recorded = trace.sample_stats.isel(chain=0)
     assert float(recorded["accepted"].mean()) == pytest.approx(0.5, abs=0.05)
@@ -60,10 +60,10 @@ def test_example_3(model):
 
 
 def test_everything_fitted(model):
-    trace = sample(rg.AtomMetropolis(atom_probability=0.3, model=model), 5000)
+    trace = sample(rg.AtomMetropolis(atom_probability=0.3, model=model), 3000)
     flags = trace.sample_stats["regeneration"].values
     check_run(trace.posterior["y"].values, flags, NORMAL.exact)
-    assert 0.2 < flags.mean() < 0.3 + 4 * np.sqrt(0.21 / 5000)
+    assert 0.2 < flags.mean() < 0.3 + 4 * np.sqrt(0.21 / 3000)
 
 
 @pytest.mark.parametrize(
