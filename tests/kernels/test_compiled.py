@@ -1,0 +1,150 @@
+"""The compiled loop keeps the right law under maps and ladders that fit the target badly."""
+
+import numba
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from pymc_regen._kernels.compiled import loop
+from pymc_regen._kernels.compiled.chain import advance, make_settings
+from pymc_regen._kernels.compiled.ladder import build_ladder
+from pymc_regen._kernels.compiled.target import SIGNATURE, Addresses, Target
+from pymc_regen._kernels.compiled.warm_up import WarmUp
+from pymc_regen._reentry.transport import combine, component
+from tests.harness import check_run
+
+SHAPE = 0.5
+
+
+def log_gammas(size):
+    """Independent logarithms of Gamma(1/2) variables, which are strongly skewed."""
+
+    @numba.cfunc(SIGNATURE)
+    def both(x, gradient, data):
+        total = 0.0
+        for j in range(data[0]):
+            total += SHAPE * x[j] - np.exp(x[j])
+            if data[1]:
+                gradient[j] = SHAPE - np.exp(x[j])
+        return total
+
+    @numba.cfunc(SIGNATURE)
+    def alone(x, gradient, data):
+        total = 0.0
+        for j in range(data[0]):
+            total += SHAPE * x[j] - np.exp(x[j])
+        return total
+
+    data = np.array([size, 1])
+    return Target(
+        Addresses(alone.address, both.address, data.ctypes.data), 1e3, (alone, both, data)
+    )
+
+
+EXACT = {
+    "first": (lambda x: x[:, 0], special.digamma(SHAPE)),
+    "mean": (lambda x: x.mean(axis=1), special.digamma(SHAPE)),
+    "last, unlogged": (lambda x: np.exp(x[:, -1]), SHAPE),
+    "product": (lambda x: x[:, 0] * x[:, 1], special.digamma(SHAPE) ** 2),
+    "tail": (lambda x: x[:, 1] < stats.loggamma(SHAPE).ppf(0.05), 0.05),
+}
+
+
+@pytest.fixture(scope="module")
+def target():
+    return log_gammas(3)
+
+
+def curved(origin, dof):
+    return component(
+        np.full(3, origin),
+        scale=np.array([2.0, 2.5, 1.5]),
+        directions=np.array([[0.6, 0.8, 0]]),
+        stretch=np.array([1.3]),
+        bent=np.array([0]),
+        bend=np.array([[0.2, 2.0, 1.3]]),
+        links=np.array([[2, 0, 1]]),
+        shear=np.array([[0.5, 0.6, 0.1, 0.1, 0.05, 0, 0.1, 0, 0]]),
+        dof=dof,
+    )
+
+
+ONE = curved(-2.0, 6.0)
+OVERLAPPING = combine([curved(-3.0, np.inf), curved(-0.5, 5.0)], np.log([0.3, 0.7]))
+ATOM = {"betas": (0, 1), "log_odds": (1.0,)}
+LADDER = {"betas": (0, 0.2, 0.6, 1), "log_odds": (-0.4, 0.9, 0.2)}
+
+
+@pytest.mark.parametrize(
+    ("mixture", "options"),
+    [
+        (ONE, ATOM | {"nuts_share": 0.3}),
+        (ONE, {"betas": (0, 1), "log_odds": (-1.5,)}),
+        (OVERLAPPING, {"betas": (0, 1), "log_odds": (-1.0,)}),
+        (ONE, LADDER),
+        (OVERLAPPING, LADDER | {"nuts_share": 0.5}),
+    ],
+    ids=["mostly re-entries", "mostly NUTS", "two components", "tempered", "tempered mixture"],
+)
+def test_law_and_tours(target, mixture, options):
+    settings = make_settings(np.full(len(mixture.dof), 0.3), 6, **options)
+    made = advance(target, mixture, settings, None, 60_000, np.random.default_rng(0))
+    assert made.column("regeneration")[0]
+    check_run(made.positions, made.column("regeneration") > 0, EXACT)
+
+
+def test_tuning_that_never_stops_is_caught(target):
+    settings = make_settings(0.3, 6, betas=(0, 1), log_odds=(-1.5,), target_accept=0.8)
+    rng, parts, last = np.random.default_rng(0), [], None
+    for _ in range(20_000):
+        parts.append(advance(target, ONE, settings, last, 3, rng))
+        last = parts[-1].positions[-1]
+    flags = np.concatenate([part.column("regeneration") for part in parts]) > 0
+    with pytest.raises(AssertionError, match="wrong stationary law"):
+        check_run(np.concatenate([part.positions for part in parts]), flags, EXACT)
+
+
+def test_a_run_stops_short_of_the_next_tour(target):
+    settings = make_settings(0.3, 6, **ATOM)
+    whole = advance(target, ONE, settings, None, 200, np.random.default_rng(1))
+    seven = advance(target, ONE, settings, None, 200, np.random.default_rng(1), tours=7)
+    eighth = np.flatnonzero(whole.column("regeneration"))[7]
+    np.testing.assert_array_equal(seven.positions, whole.positions[:eighth])
+
+
+def test_a_hopeless_reentry_density_is_an_error(target):
+    far = component(np.full(3, 50.0))
+    with pytest.raises(RuntimeError, match="barely overlap"):
+        advance(target, far, make_settings(0.3, 6, **ATOM), None, 1, np.random.default_rng(0))
+
+
+def test_oversized_steps_are_reported_as_divergences(target):
+    made = advance(target, ONE, make_settings(30.0, 6), np.zeros(3), 200, np.random.default_rng(0))
+    assert made.column("diverging").mean() > 0.5
+    assert set(made.as_block(6).stats) >= set(loop.COLUMNS) - {"regeneration", "log_weight"}
+
+
+def test_the_ladder_has_even_rungs_and_finds_the_normaliser():
+    # With log weights N(β s², s²) at level β, the log normaliser of the top is s² / 2.
+    rng, sd = np.random.default_rng(0), 12.0
+
+    def weights_at(beta):
+        return rng.normal(beta * sd**2, sd, 4000)
+
+    ladder = build_ladder(weights_at(1), weights_at)
+    assert ladder.betas[0] == 0
+    assert 0.5 < np.diff(ladder.betas).min() * sd <= np.diff(ladder.betas).max() * sd < 1.5
+    assert ladder.log_odds.sum() == pytest.approx(sd**2 / 2, abs=0.25)
+
+
+def test_warm_up_turns_to_tempering_where_nothing_overlaps():
+    size, rng = 1500, np.random.default_rng(0)
+    target = log_gammas(size)
+    warm_up = WarmUp(target, [np.arange(size)], 0.8, 10, rng, map, lambda n: None)
+    tuning, _ = warm_up.run([np.zeros(size)] * 2, 300)
+    assert len(tuning.ladder.betas) > 2
+    settings = make_settings(tuning.step_size, 10, **tuning.ladder._asdict())
+    made = advance(target, tuning.density.mixture, settings, None, 150, rng)
+    assert made.column("regeneration").sum() > 1
+    means = made.positions.mean(axis=0)  # independent, so they give their own standard error
+    assert abs(means.mean() - special.digamma(SHAPE)) < 4 * means.std() / np.sqrt(size)
