@@ -16,6 +16,8 @@ from pymc_regen._compat import Trace, group_names
 from pymc_regen._display import Report, with_error
 from pymc_regen._trace.read import read
 
+_ROUNDING_ERROR = 1e-8
+
 
 @dataclass(frozen=True, repr=False)
 class BayesFactor(Report):
@@ -105,8 +107,10 @@ def bayes_factor(
         draws = weigh(data, target, model, log_constants, first_stage)
         estimate = draws.weights.log_mean_weight()
         lower, upper = estimate.interval()
-        problems = run_problems(draws) or estimate_problems(estimate, ["the weights"])
         value, se = estimate.value.item(), estimate.se.item()
+        problems = run_problems(draws)
+        if not problems and se > _ROUNDING_ERROR:
+            problems = estimate_problems(estimate, ["the weights"])
         result = BayesFactor(value, se, (lower.item(), upper.item()), problems, draws.method)
     warn(result.problems)
     return result

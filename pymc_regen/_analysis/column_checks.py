@@ -8,8 +8,9 @@ from pymc_regen._analysis.run_checks import FEW_TOURS, LEVEL
 from pymc_regen._display import listing
 from pymc_regen._estimators.health import (
     chain_agreement,
+    has_long_tour,
     infinite_variance_limit,
-    pareto_shape,
+    longer_tail_shape,
     serial_independence,
 )
 from pymc_regen._estimators.ratio import Estimate
@@ -95,21 +96,24 @@ class ColumnChecks:
         return problems
 
     def _heavy_tails(self, estimate: Estimate, of_sd: bool) -> Array:
-        count = len(estimate.weights.tours)
+        tours = estimate.weights.tours
+        count = len(tours)
         heavy = np.zeros(len(estimate.value), bool)
         if count < FEW_TOURS:
             return heavy
         limit = infinite_variance_limit(count, self._level)
         if estimate.weights.log_weights is not None:
             limit = max(limit, _WEIGHTED_TAIL_LIMIT)
-        # Squares times tour lengths look heavy even when both are light, so an sd's are per draw.
-        lengths = estimate.weights.tours.lengths if of_sd else 1
+        # A few slightly longer tours make light tails look heavy, so sums are judged per draw, and
+        # as they are only if some tour is long.
+        divisors = [tours.lengths] + [1] * (has_long_tour(tours) and not of_sd)
         suspect = estimate.degrees_of_freedom < min(_SUSPECT_DEGREES_OF_FREEDOM, count / 3)
         for j in np.flatnonzero(suspect):
             one = estimate.column(j)
+            sums = one.standardised[:count, 0]
             # A rare category stands out like a heavy tail, but is bounded.
             heavy[j] = (
-                pareto_shape(np.abs(one.standardised[:count, 0]) / lengths) > limit
+                max(longer_tail_shape(sums / divisor) for divisor in divisors) > limit
                 and len(np.unique(one.influence)) > _FEW_VALUES
             )
         return heavy

@@ -11,7 +11,12 @@ from typing import Any
 import numpy as np
 
 from pymc_regen._display import listing
-from pymc_regen._estimators.health import infinite_variance_limit, length_shape, pareto_shape
+from pymc_regen._estimators.health import (
+    has_long_tour,
+    infinite_variance_limit,
+    length_shape,
+    pareto_shape,
+)
 from pymc_regen._estimators.ratio import MIN_TOURS, Weights
 from pymc_regen._estimators.tours import Tours
 from pymc_regen._trace.read import Draws
@@ -112,13 +117,14 @@ def _tour_problems(tours: Tours) -> list[str]:
     in_chain = tours.lengths[tours.chain == tours.chain[longest]].sum()
     # Lengths that are exponential reach about log R times their mean by chance.
     unusual = length > 2 * np.log(len(tours)) * np.median(tours.lengths)
+    limit = infinite_variance_limit(len(tours), LEVEL)
     if unusual and (length > MAX_TOUR_SHARE * tours.draws or length > in_chain / 2):
         kind = "One" if tours.whole[longest] else "An unfinished"
         problems.append(
             f"{kind} tour holds {length / tours.draws:.0%} of the draws, so a chain was stuck "
             f"where it could not regenerate: {_REENTRY}."
         )
-    elif unusual and (shape := length_shape(tours)) > infinite_variance_limit(len(tours), LEVEL):
+    elif has_long_tour(tours) and (shape := length_shape(tours)) > limit:
         problems.append(
             f"Tour lengths are heavy-tailed (Pareto k = {shape:.2f}), so rare long tours are "
             f"missing and errors are too small: {_REENTRY}."

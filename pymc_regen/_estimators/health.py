@@ -20,6 +20,16 @@ def pareto_shape(values: Array) -> float:
     return _fit_shape(_tail_excess(values))
 
 
+def longer_tail_shape(values: Array) -> float:
+    """The Pareto shape on the side of zero that reaches further."""
+    return pareto_shape(values if values.max() > -values.min() else -values)
+
+
+def has_long_tour(tours: Tours) -> bool:
+    """Whether one tour could add as much variance as all the draws would if independent."""
+    return tours.regenerative and bool(tours.lengths.max() > np.sqrt(tours.draws))
+
+
 def length_shape(tours: Tours) -> float:
     """The Pareto shape of the tour lengths, spread evenly between the integers to break ties."""
     excess = _tail_excess(tours.lengths)

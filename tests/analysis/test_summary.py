@@ -178,7 +178,7 @@ def test_coordinates_are_labelled_as_by_arviz(labels):
 
 
 def test_html_in_a_name_stays_text():
-    name = "<script>{0}</script>"
+    name = "<script>{0}"
     trace = trace_of({name: np.full(X.shape, np.nan)}, FLAGS)
     with pytest.warns(UserWarning, match="script"):
         expectation = rg.expectation(trace, lambda posterior: posterior)

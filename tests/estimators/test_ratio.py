@@ -109,7 +109,7 @@ def test_errors_match_the_scatter_of_replications(shift):
     rng = np.random.default_rng(1)
     scores = []
     for _ in range(400):
-        values, flags = sticky_draws(rng, chains=2)
+        values, flags = sticky_draws(rng, 0.8, draws=1500)
         x = values.reshape(-1, 1)
         weights = Weights(Tours.from_indicators(flags), shift * x[:, 0] if shift else None)
         mean = weights.mean(x)
