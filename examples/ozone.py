@@ -9,6 +9,7 @@ runs give the Bayes factor at 1,311 priors, with errors. The data come from ``pi
 import os
 import sys
 import time
+import warnings
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -47,6 +48,8 @@ def main():
         pm.Potential("ozone", rg.GPriorGibbs.log_likelihood(gamma, X, y, g=g))
         step = rg.GPriorGibbs(gamma, X, y, w=w, g=g)
 
+    # Each result carries its own warnings, which are printed with it below.
+    warnings.filterwarnings("ignore", category=UserWarning, module="__main__")
     # As in the paper: 500 tours in the first stage, and 200 in the second.
     skeleton = rg.sample_skeleton(model, SKELETON, tours=200, step=step, random_seed=2015)
     surface = rg.sensitivity(skeleton, GRID, var_names=[])
@@ -65,13 +68,15 @@ def main():
         "points out of reach": (int(surface["out_of_reach"].sum()), ""),
         "iterations a tour": (f"{tours.draws / len(tours):.0f}", "about 60"),
     }
-    print(pd.DataFrame(figures, index=["here", "paper"]).T, end="\n\n")
+    print(pd.DataFrame(figures, index=["here", "paper"]).T)
+    print(surface.attrs["warning"], end="\n\n")
 
     print("Inclusion probabilities. At w = 0.5 the paper finds that humidity belongs in the model,")
     print("and that humidity*ibt is in doubt.")
     shown = inclusion.sel(g=[100, 150, 200], method="nearest")
     columns = ["posterior_mean", "posterior_mean_se", "out_of_reach"]
-    print(shown[columns].to_dataframe(["quantity", "w", "g"]).round(3))
+    print(shown[columns].to_dataframe(["quantity", "w", "g"]).round(3).to_string())
+    print(inclusion.attrs["warning"])
     print(f"\nThis took {time.perf_counter() - began:.0f} seconds.")
     if len(sys.argv) > 1:
         plot(surface, inclusion.isel(w=-1), sys.argv[1])

@@ -14,7 +14,7 @@ from pymc_regen._analysis.grid import BOUND, Axes, Grid, as_dict
 from pymc_regen._analysis.reach import Reweighter
 from pymc_regen._analysis.run_checks import warn
 from pymc_regen._analysis.sensitivity import reach_problems, scan
-from pymc_regen._analysis.skeleton import Skeleton, read_skeleton
+from pymc_regen._analysis.skeleton import Skeleton, inherited_problems, read_skeleton
 from pymc_regen._analysis.summary import check_probability
 from pymc_regen._display import Report, listing, with_error
 from pymc_regen._estimators.maximum import Maximum, find_maximum
@@ -140,7 +140,7 @@ def empirical_bayes(
     found = find_maximum(reweighter, best, *np.sort(points.points, axis=0)[[0, -1]], spacing)
     at_maximum = reweighter(found.point)
     factor = difference(at_maximum, reweighter(np.array(list(reweighter.baseline.values()))))
-    problems = skeleton.problems + _problems(reweighter, found, spacing)
+    problems = inherited_problems(skeleton) + _problems(reweighter, found, spacing)
     if reweighter.judge(found.point, at_maximum).out_of_reach:
         problems.append("The maximiser is out of the skeleton's reach: add a skeleton point there.")
     elif (region & surface["out_of_reach"]).any():

@@ -11,7 +11,7 @@ from pymc_regen._analysis.columns import FilterVars, VarNames, select_names
 from pymc_regen._analysis.grid import QUANTITY, Axes, Grid, as_dict
 from pymc_regen._analysis.reach import Reweighter, Shares, label_health
 from pymc_regen._analysis.run_checks import warn
-from pymc_regen._analysis.skeleton import Skeleton, read_skeleton
+from pymc_regen._analysis.skeleton import Skeleton, inherited_problems, read_skeleton
 from pymc_regen._analysis.summary import check_probability
 from pymc_regen._display import listing
 from pymc_regen._estimators.bands import Curves
@@ -84,7 +84,7 @@ def sensitivity(
     points = Grid(grid, as_dict(names, origin))
     result = scan(reweighter, points, origin, ci_prob, progressbar)
 
-    problems = list(skeleton.problems)
+    problems = inherited_problems(skeleton)
     label = reweighter.hyperparameters.label
     if reweighter.judge(origin, reweighter(origin)).out_of_reach:
         problems.append(

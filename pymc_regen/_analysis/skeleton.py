@@ -11,7 +11,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_regen._analysis.many_runs import link_problems, run_sizes
-from pymc_regen._bridge.flat_model import flat_model
+from pymc_regen._analysis.model_checks import free_values
 from pymc_regen._bridge.hyperparameters import Hyperparameters, MovingDensity
 from pymc_regen._compat import get_group
 from pymc_regen._display import Report, with_error
@@ -23,6 +23,7 @@ from pymc_regen._trace.reweighted import pool
 from pymc_regen._types import Array
 
 _GROUPS = ("skeleton", "skeleton_draws", "skeleton_stats")
+_PROBES = 8
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -71,6 +72,14 @@ class Skeleton(Report):
         return f"Skeleton of {len(rows)} runs", rows, self.problems
 
 
+def inherited_problems(skeleton: Skeleton) -> list[str]:
+    """A skeleton's problems in one sentence, for the results that rest on it."""
+    problems = skeleton.problems
+    if len(problems) < 2:
+        return problems
+    return [f"{problems[0]} (skeleton.problems lists {len(problems) - 1} more.)"]
+
+
 def hyperparameters_of(skeleton: Skeleton) -> Hyperparameters:
     return Hyperparameters(skeleton.model, list(map(str, skeleton.runs["hyperparameter"].values)))
 
@@ -98,6 +107,7 @@ def build_skeleton(
             "log_constant_residuals": (("piece", "run"), residuals),
             "overlap": (("run", "other_run"), mixture.overlap),
             "tours": ("run", np.bincount(draws.tours.run)),
+            "model_check": (("run", "probe"), _probe(moving, points, draws)),
         },
         {"hyperparameter": moving.names},
         {
@@ -106,7 +116,6 @@ def build_skeleton(
                 [*problems, *link_problems(mixture, earlier.tours, labels)]
             ),
             "stages": 1 if first_stage is None else 2,
-            "model": _fingerprint(moving, points[0]),
         },
     )
     return Skeleton(runs, draws, moving.model)
@@ -127,8 +136,8 @@ def read_skeleton(data: Any, model: pm.Model | None) -> Skeleton:
         if model is None:
             raise TypeError("A saved skeleton does not hold its model. Pass model=.")
         skeleton = Skeleton(groups[0], Draws(*groups[1:]), model)
-    runs = skeleton.runs
-    if _fingerprint(hyperparameters_of(skeleton), runs["point"].values[0]) != runs.attrs["model"]:
+    found = _probe(hyperparameters_of(skeleton), skeleton.runs["point"].values, skeleton.draws)
+    if not np.allclose(found, skeleton.runs["model_check"], rtol=1e-7, atol=1e-5, equal_nan=True):
         raise ValueError(
             "The model's density is not the one that the skeleton was sampled from. Restore its "
             "variables and any other pm.Data, or sample a new skeleton."
@@ -136,6 +145,12 @@ def read_skeleton(data: Any, model: pm.Model | None) -> Skeleton:
     return skeleton
 
 
-def _fingerprint(moving: Hyperparameters, point: Array) -> str:
-    with moving.set_to(point):
-        return flat_model(moving.model).fingerprint()
+def _probe(moving: Hyperparameters, points: Array, draws: Draws) -> Array:
+    """The whole log density at each point, for a few draws: enough to recognise the model."""
+    rows = np.linspace(0, draws.shape[1] - 1, _PROBES).astype(int)
+    values = free_values(Draws(draws.posterior.isel(draw=rows), draws.stats), moving.model)
+    found = []
+    for point in points:
+        with moving.set_to(point):
+            found.append(moving.density.logp(values))
+    return np.array(found)

@@ -151,7 +151,7 @@ class _Runs:
         run, asked = read(trace), self._options
         if len(run.tours) < asked.get("tours", 0) or run.shape[1] < asked.get("draws", 0):
             raise KeyboardInterrupt  # `sample` has caught it, and returned a short run.
-        problems = [f"At {label}: {text}" for text in diagnose(trace).problems]
+        found = [text.replace("rg.extend", "draws= or tours=") for text in diagnose(trace).problems]
         draws, stages = pool([run], self.moving.density.priors), []
         early = leading_tours(draws.tours, self._ratio / (1 + self._ratio))
         for chosen in [early, ~early] if self._ratio else [~early]:
@@ -165,7 +165,7 @@ class _Runs:
         self._first += stages[:-1]
         self._second += stages[-1:]
         self.points = np.vstack([self.points, point])
-        self.problems += problems
+        self.problems += [f"At {label}: {text}" for text in found]
 
     def skeleton(self) -> Skeleton:
         first = self._first or None
