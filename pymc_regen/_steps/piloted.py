@@ -12,7 +12,9 @@ from numpy.typing import DTypeLike
 from scipy import stats
 from scipy.special import logsumexp
 
+from pymc_regen._analysis.run_checks import MAX_PARETO_K
 from pymc_regen._bridge.flat_model import flat_model
+from pymc_regen._estimators.health import pareto_shape
 from pymc_regen._kernels.proposals import Defensive, Proposals, check_bound
 from pymc_regen._reentry.density import Density, as_density
 from pymc_regen._reentry.fit import fit_reentry
@@ -24,6 +26,8 @@ from pymc_regen._types import Array, Draw, Kernel, Pilot, Tuned
 SHORTEST_PILOT = 50
 TRIAL_DRAWS = 4000
 _UNREACHED_SHARE = 0.05
+#: A tail that stays below this multiple of the mean weight costs little, whatever its shape.
+_HARMLESS_WEIGHT = 20
 
 
 def optional_number(value: Any, name: str, positive: bool = False) -> float | None:
@@ -124,23 +128,22 @@ class ProposalStep(PilotedStep):
             "A proposal must cover the posterior on PyMC's unconstrained space. Leave it out to "
             "have one fitted."
             if self._proposal is not None
-            else "Raise `tune`, or use rg.sample's default sampler."
+            else "Raise `tune`, reparameterise any funnel, or use rg.sample's default sampler."
         )
         if not np.isfinite(log_weights).any():
             raise ValueError(f"The model's density is zero at {TRIAL_DRAWS:,} proposals. {advice}")
+        at_pilots = []
         for pilot in (pilot for pilot in pilots if len(pilot.draws)):
-            at_pilot = pilot.logp - proposals.density.logpdf(pilot.draws)
-            if np.isposinf(at_pilot).any():
-                missed = pilot.draws[at_pilot.argmax()]
+            at_pilots.append(pilot.logp - proposals.density.logpdf(pilot.draws))
+            if np.isposinf(at_pilots[-1]).any():
+                missed = pilot.draws[at_pilots[-1].argmax()]
                 raise ValueError(f"The proposal cannot reach the posterior draw {missed}. {advice}")
-            check_bound(pilot.draws, at_pilot, self._log_bound)
-            if (share := np.mean(at_pilot > log_weights.max() + 0.1)) > _UNREACHED_SHARE:
-                warnings.warn(
-                    f"{share:.0%} of the posterior lies where none of {TRIAL_DRAWS:,} proposals "
-                    f"went, so {type(self).__name__}'s estimates and errors may be wrong. {advice}",
-                    stacklevel=2,
-                )
-                break
+            check_bound(pilot.draws, at_pilots[-1], self._log_bound)
+        if doubt := _doubt(log_weights, at_pilots):
+            warnings.warn(
+                f"{doubt}, so {type(self).__name__}'s estimates and errors may be wrong. {advice}",
+                stacklevel=2,
+            )
         return positions, log_weights
 
     def _with_rate(self, kernel: Kernel, log_exact_chance: float) -> Kernel:
@@ -148,6 +151,17 @@ class ProposalStep(PilotedStep):
         if self._log_bound == math.inf:
             return kernel
         return _Rated(kernel, -math.expm1(min(0.0, log_exact_chance)))
+
+
+def _doubt(log_weights: Array, at_pilots: Sequence[Array]) -> str:
+    """Why the proposals may miss part of the posterior, from their log weights and the pilots'."""
+    share = max((np.mean(part > log_weights.max() + 0.1) for part in at_pilots), default=0.0)
+    if share > _UNREACHED_SHARE:
+        return f"{share:.0%} of the posterior lies where none of {TRIAL_DRAWS:,} proposals went"
+    weights = np.exp(log_weights - log_mean_weight(log_weights))
+    if weights.max() > _HARMLESS_WEIGHT and (shape := pareto_shape(weights)) > MAX_PARETO_K:
+        return f"The proposals' weights are heavy-tailed (Pareto k = {shape:.2f})"
+    return ""
 
 
 @dataclass(frozen=True)

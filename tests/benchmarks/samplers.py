@@ -3,7 +3,8 @@
     python -m tests.benchmarks.samplers [--models NAME ...] [--draws N] [--cores N]
 
 Every sampler has its default settings. ESS is the smallest regenerative ESS of any free variable.
-A star marks a run in which rg.diagnose finds a problem. Nothing is timed.
+A star marks a run in which the sampler warns, or rg.diagnose finds a problem.
+Nothing is timed.
 """
 
 import argparse
@@ -89,14 +90,16 @@ def measure(name, draws, tune):
     with model, threadpool_limits(1):
         for sampler, make in (GENERAL | own).items():
             try:
-                trace = rg.sample(draws, tune=tune, step=make(), **options)
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.filterwarnings("always", module="pymc_regen")
+                    trace = rg.sample(draws, tune=tune, step=make(), **options)
             except RuntimeError:  # its rejection loop found no acceptable proposal
                 cells[sampler] = "gives up"
                 continue
             rate = float(trace["sample_stats"]["regeneration"].mean())
             ess = rg.summary(trace, var_names=[rv.name for rv in model.free_RVs])["ess"].min()
             size = f" ({1000 * ess / draws:.0f})" if np.isfinite(ess) else ""
-            star = "" if rg.diagnose(trace).ok else "\\*"
+            star = "" if rg.diagnose(trace).ok and not caught else "\\*"
             cells[sampler] = f"{1000 * rate:.{int(rate < 0.01)}f}{size}{star}"
     return cells
 

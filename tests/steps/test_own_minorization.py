@@ -87,7 +87,7 @@ STEPS = {
 }
 
 
-@pytest.mark.filterwarnings("error:.*(do not follow|lies where none|will regenerate)")
+@pytest.mark.filterwarnings("error:.*(do not follow|lies where none|heavy-tailed|will regenerate)")
 @pytest.mark.parametrize("name", STEPS)
 def test_each_step_needs_no_constants(normal, name):
     with normal:
@@ -180,6 +180,8 @@ def test_proposals_that_miss_the_posterior_are_named(one_variable):
             sample(rg.IndependenceMetropolis(stats.expon()), 10, tune=50)
         with pytest.warns(UserWarning, match="of the posterior lies where none"):
             sample(rg.SelfRegenerative(stats.norm(0, 0.1)), 10, tune=100)
+        with pytest.warns(UserWarning, match="weights are heavy-tailed"):
+            sample(rg.IndependenceMetropolis(stats.norm(1.5, 0.5)), 10, tune=0)
         with pytest.raises(ValueError, match="is not a bound"):
             sample(rg.SelfRegenerative(stats.norm(), log_bound=-1), 10, tune=0)
         with pytest.warns(UserWarning, match="RandomWalkMetropolis will regenerate about"):
