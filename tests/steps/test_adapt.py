@@ -24,17 +24,14 @@ def atom():
     return lambda adapt: rg.Atom(walk, log_k=-2.5, adapt=adapt, model=model)
 
 
-def precision(trace):
-    return float(rg.mcse(trace)["a"]) ** -2
-
-
-def test_mixture_rule_is_right_and_gains_precision(atom):
+def test_mixture_rule_is_right_and_mixes_ever_better(atom):
     trace = sample(atom(True), 4000)
     check_trace(trace, RIDGE, adapted=True)
     recorded = trace.sample_stats.isel(chain=0)
     tour = np.cumsum(recorded["regeneration"].values) - 1
     np.testing.assert_allclose(recorded["independence_share"], np.minimum(1 - 0.99**tour, 0.95))
-    assert precision(trace) > 2 * precision(sample(atom(None), 4000))
+    first, *_, last = np.split(trace.posterior["a"].values[0], 8)
+    assert np.mean(np.diff(last) ** 2) > 2 * np.mean(np.diff(first) ** 2)
 
 
 def test_blockwise_rule_replaces_the_named_step_alone(atom):

@@ -93,11 +93,13 @@ def assert_settings_fix_the_tours(step):
     """A copy that has forgotten its tuning, and has run elsewhere, makes the same tours."""
     tuned, copy = step._tuned, cloudpickle.loads(cloudpickle.dumps(step))
     copy._reset_pilot(100, np.random.default_rng(0))
-    run_kernel(copy._kernel_for(tuned), np.random.default_rng(5), draws=7)
+    run_kernel(copy._kernel_for(tuned), np.random.default_rng(5), draws=7, stats={})
     after = None
     for _ in range(2):
         first, second = (
-            run_kernel(s._kernel_for(tuned), np.random.default_rng(2), draws=30, after=after)
+            run_kernel(
+                s._kernel_for(tuned), np.random.default_rng(2), draws=30, after=after, stats={}
+            )
             for s in (step, copy)
         )
         np.testing.assert_array_equal(first.positions, second.positions)
@@ -135,7 +137,7 @@ def test_transforms_potentials_missing_data_and_dims():
         pm.LKJCholeskyCov("root", n=2, eta=2, sd_dist=pm.Gamma.dist(4, 2), compute_corr=False)
         with pytest.warns(UserWarning, match="missing"):
             pm.Normal("y", pm.Normal("mu"), observed=[1.0, np.nan])
-        trace = sample(rg.Atom(pm.NUTS(max_treedepth=2, **UNCOMPILED)), 500, tune=200)
+        trace = sample(rg.Atom(), 600)
 
     def correlation(d):
         return d["root"][:, 1] / np.hypot(d["root"][:, 1], d["root"][:, 2])
