@@ -18,6 +18,7 @@ def test_quadrature_matches_published_precision():
 
 def test_quickstart_prints_the_exact_answers(capsys):
     sampled, reweighted, factor = runpy.run_path(str(SCRIPT))["main"]()
+    assert not factor.problems
     base, target = eight_schools_answers(), eight_schools_answers(stats.halfnorm(scale=3))
     for table, exact in (sampled, base), (reweighted, target):
         rows = table.loc[["mu", "tau", "theta[A]"]]

@@ -13,7 +13,7 @@ from pymc_regen._estimators.health import (
     longer_tail_shape,
     serial_independence,
 )
-from pymc_regen._estimators.ratio import Estimate
+from pymc_regen._estimators.ratio import Estimate, Weights
 from pymc_regen._types import Array
 
 #: Batch means understate the variance by about 1 / (2 × this many effective draws a batch).
@@ -22,7 +22,7 @@ _MIN_ESS_PER_BATCH = 5
 _SUSPECT_DEGREES_OF_FREEDOM = 100
 _FEW_VALUES = 20
 #: The weights have a test of their own, and their product with a variable looks heavier than it is.
-_WEIGHTED_TAIL_LIMIT = 0.7
+_WEIGHTED_TAIL_LIMIT = 0.65
 
 _MESSAGES = {
     "not finite": "Some draws of {} are NaN or infinite: fix the model, or leave them out.",
@@ -96,27 +96,32 @@ class ColumnChecks:
         return problems
 
     def _heavy_tails(self, estimate: Estimate, of_sd: bool) -> Array:
-        tours = estimate.weights.tours
-        count = len(tours)
+        weights, count = estimate.weights, len(estimate.weights.tours)
         heavy = np.zeros(len(estimate.value), bool)
         if count < FEW_TOURS:
             return heavy
         limit = infinite_variance_limit(count, self._level)
-        if estimate.weights.log_weights is not None:
+        if weights.log_weights is not None and not of_sd:
             limit = max(limit, _WEIGHTED_TAIL_LIMIT)
-        # A few slightly longer tours make light tails look heavy, so sums are judged per draw, and
-        # as they are only if some tour is long.
-        divisors = [tours.lengths] + [1] * (has_long_tour(tours) and not of_sd)
         suspect = estimate.degrees_of_freedom < min(_SUSPECT_DEGREES_OF_FREEDOM, count / 3)
         for j in np.flatnonzero(suspect):
             one = estimate.column(j)
-            sums = one.standardised[:count, 0]
             # A rare category stands out like a heavy tail, but is bounded.
             heavy[j] = (
-                max(longer_tail_shape(sums / divisor) for divisor in divisors) > limit
+                _tail_shape(one.standardised[:count, 0], weights, of_sd) > limit
                 and len(np.unique(one.influence)) > _FEW_VALUES
             )
         return heavy
+
+
+def _tail_shape(sums: Array, weights: Weights, of_sd: bool) -> float:
+    """A few slightly longer tours make light tails look heavy, so sums are judged per draw."""
+    shape = longer_tail_shape(sums / weights.tours.lengths)
+    if of_sd and weights.log_weights is not None:  # So do weights, once deviations are squared.
+        return min(shape, longer_tail_shape(sums / np.maximum(weights.shares, 1e-300)))
+    if not of_sd and has_long_tour(weights.tours):
+        return max(shape, longer_tail_shape(sums))
+    return shape
 
 
 def _short_batches(estimate: Estimate) -> Array:

@@ -1,16 +1,19 @@
 """Whether a trace, the model that made it, and a target belong together."""
 
+import json
 from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
 
+from pymc_regen._bridge.flat_model import flat_model
 from pymc_regen._bridge.joint_density import JointDensity, Values, improper_priors, total
 from pymc_regen._bridge.model_data import data_arrays
 from pymc_regen._bridge.support import beyond_support
 from pymc_regen._compat import Trace, get_group
 from pymc_regen._display import listing
 from pymc_regen._trace.read import Draws
+from pymc_regen._trace.state import RUN_ATTR
 from pymc_regen._types import Array
 
 
@@ -87,6 +90,20 @@ def check_same_data(data: Trace, model: pm.Model) -> None:
                     f"The model's data {name!r} are not those stored in the trace. Pass the model "
                     "as it was sampled, and put new data in a second model, the target."
                 )
+
+
+def identity_problems(draws: Draws, model: pm.Model) -> list[str]:
+    """A warning if the trace records that it came from another model."""
+    record = draws.stats.attrs.get(RUN_ATTR)
+    if (
+        not isinstance(record, str)
+        or json.loads(record)["model"] == flat_model(model).fingerprint()
+    ):
+        return []
+    return [
+        "The model differs from the one that made this trace, so the weights may be wrong: pass "
+        "the sampled model as model=, and the new one as the target."
+    ]
 
 
 def check_improper_priors_cancel(model: pm.Model, target: pm.Model) -> None:

@@ -25,6 +25,9 @@ from pymc_regen._trace.read import Draws
 LEVEL = 0.005
 MAX_LENGTH_VARIATION = 0.01  # Mykland, Tierney and Yu (1995)
 MAX_PARETO_K = 0.5  # beyond it the weights have no variance
+# The estimate of k runs low in just those runs that miss the tail, so uneven weights get a margin.
+_K_MARGIN = 0.05
+_UNEVEN_MEAN_SQUARE = 1.25
 FEW_TOURS = 30
 FEW_BATCHES = 16
 FEW_EFFECTIVE_TOURS = 100
@@ -59,7 +62,8 @@ def weight_problems(weights: Weights) -> list[str]:
     if weights.log_weights is None or not Weights(tours).enough_tours:
         return problems
 
-    if (shape := pareto_shape(weights.normalised)) > MAX_PARETO_K:
+    uneven = tours.draws * (weights.normalised @ weights.normalised) > _UNEVEN_MEAN_SQUARE
+    if (shape := pareto_shape(weights.normalised)) > MAX_PARETO_K - _K_MARGIN * uneven:
         problems.append(
             f"The weights are heavy-tailed (Pareto k = {shape:.2f}), so the target has mass that "
             f"the draws rarely reach and errors are too small: {_CLOSER}."

@@ -12,6 +12,7 @@ from pymc_regen._analysis.model_checks import (
     check_same_variables,
     checked,
     free_values,
+    identity_problems,
     log_density,
     support_problems,
 )
@@ -53,7 +54,9 @@ def weigh(
     base_logp = log_density(base_density, free_values(draws, model), sampled=True)
     values = free_values(draws, target, "target")
     log_weights = checked(log_density(target_density, values, sampled=False) - base_logp)
-    problems = support_problems([base_density], target_density, values)
+    problems = identity_problems(draws, model) + support_problems(
+        [base_density], target_density, values
+    )
     return with_weights(draws, log_weights, problems=problems)
 
 
