@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from pymc_regen._analysis.column_checks import estimate_problems
-from pymc_regen._analysis.model_checks import check_improper_priors_cancel
+from pymc_regen._analysis.model_checks import check_improper_priors_cancel, normalisation_problems
 from pymc_regen._analysis.run_checks import run_problems, warn
 from pymc_regen._analysis.weighing import Models, Target, sampled_model, weigh
 from pymc_regen._compat import Trace, group_names
 from pymc_regen._display import Report, with_error
-from pymc_regen._trace.read import read
+from pymc_regen._trace.read import Draws, read
 
 _ROUNDING_ERROR = 1e-8
 
@@ -101,19 +101,26 @@ def bayes_factor(
     if group_names(target):
         result = _between_runs(data, target, model)
     else:
+        problems = []
         if isinstance(target, pm.Model):
-            base = model[0] if isinstance(model, list | tuple) and model else model
-            check_improper_priors_cancel(sampled_model(base, target), target)
-        draws = weigh(data, target, model, log_constants, first_stage)
-        estimate = draws.weights.log_mean_weight()
-        lower, upper = estimate.interval()
-        value, se = estimate.value.item(), estimate.se.item()
-        problems = run_problems(draws)
-        if not problems and se > _ROUNDING_ERROR:
-            problems = estimate_problems(estimate, ["the weights"])
-        result = BayesFactor(value, se, (lower.item(), upper.item()), problems, draws.method)
+            first = model[0] if isinstance(model, list | tuple) and model else model
+            base = sampled_model(first, target)
+            check_improper_priors_cancel(base, target)
+            problems = normalisation_problems(base, target)
+        result = _from_weights(weigh(data, target, model, log_constants, first_stage), problems)
     warn(result.problems)
     return result
+
+
+def _from_weights(draws: Draws, model_problems: list[str]) -> BayesFactor:
+    estimate = draws.weights.log_mean_weight()
+    value, se, lower, upper = (
+        x.item() for x in (estimate.value, estimate.se, *estimate.interval())
+    )
+    problems = run_problems(draws)
+    if not problems and se > _ROUNDING_ERROR:
+        problems = estimate_problems(estimate, ["the weights"])
+    return BayesFactor(value, se, (lower, upper), model_problems + problems, draws.method)
 
 
 def _between_runs(data: Trace, other: Trace, models: Models) -> BayesFactor:

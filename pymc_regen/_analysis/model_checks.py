@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 import pymc as pm
 
-from pymc_regen._bridge.flat_model import flat_model
+from pymc_regen._bridge.flat_model import FlatModel, flat_model
 from pymc_regen._bridge.joint_density import JointDensity, Values, improper_priors, total
 from pymc_regen._bridge.model_data import data_arrays
+from pymc_regen._bridge.normalisation import unnormalised_priors
 from pymc_regen._bridge.support import beyond_support
 from pymc_regen._compat import Trace, get_group
 from pymc_regen._display import listing
@@ -65,6 +66,7 @@ def check_same_variables(model: pm.Model, target: pm.Model) -> None:
             f"Reweighting needs the same free variables, but {' and '.join(found)}. Write both in "
             "one parameterisation, or sample both and pass the two traces to rg.bayes_factor."
         )
+    FlatModel(target).check_regenerable()
     if kinds := [n for n in ours if ("float" in ours[n].dtype) != ("float" in theirs[n].dtype)]:
         raise ValueError(
             f"{listing(kinds, 12)} is discrete in one model and continuous in the other, so their "
@@ -115,6 +117,17 @@ def check_improper_priors_cancel(model: pm.Model, target: pm.Model) -> None:
             "and not the same in both models, so its arbitrary constant does not cancel. Give it "
             "a proper prior."
         )
+
+
+def normalisation_problems(model: pm.Model, target: pm.Model) -> list[str]:
+    """A warning if a transform may cut a prior in only one of two models."""
+    names = sorted(set(unnormalised_priors(model)) ^ set(unnormalised_priors(target)))
+    if not names:
+        return []
+    return [
+        f"A transform may cut the prior of {listing(names)} in one model only, and PyMC does not "
+        "scale it back to one: add the missing constant as a pm.Potential."
+    ]
 
 
 def support_problems(

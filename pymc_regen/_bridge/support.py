@@ -9,7 +9,7 @@ from pymc_regen._types import Array
 
 _PROBES = 2048
 _FEWEST_PER_VARIABLE = 64
-#: A likelihood or Potential can underflow to -inf, so there the target must not be negligible.
+#: Other terms than bounded priors may merely underflow, so the target must not be negligible there.
 _NEGLIGIBLE_LOG_DENSITY = 50.0
 
 
@@ -45,7 +45,9 @@ def _move(start: Array, rng: np.random.Generator) -> Array:
 def impossible(base: JointDensity, points: Values, plausible: Array) -> Array:
     """Where the base has no density, short of underflow at points that are not ``plausible``."""
     terms = base.terms(points)
-    prior = total((terms[name] for name in base.priors), len(plausible))
+    transforms = base.model.rvs_to_transforms
+    bounded = [rv for rv in base.model.free_RVs if transforms[rv] or "float" not in rv.dtype]
+    prior = total((terms[rv.name] for rv in bounded), len(plausible))
     return np.isneginf(prior) | (plausible & ~np.isfinite(total(terms.values(), len(plausible))))
 
 

@@ -84,7 +84,7 @@ def test_probit_to_logit_with_a_potential():
     result = rg.reweight(trace_of({"x": X / 3}, FLAGS), target, model=model)
     signed = X[..., None] / 3 * abs(OBSERVED)
     exact = (special.log_expit(signed) - special.log_ndtr(signed)).sum(-1) - abs(X / 3)
-    assert_allclose(log_weights(result), exact, atol=1e-10)
+    assert_allclose(log_weights(result), exact, atol=1e-6)  # PyMC 5 has √2 in single precision.
 
 
 def test_transforms_and_hierarchies_may_differ():
@@ -105,6 +105,8 @@ def test_a_transform_can_narrow_the_support():
     model = model_of(lambda: pm.Normal("x", shape=2))
     result = rg.reweight(trace_of({"x": PAIR}, FLAGS), model_of(ordered), model=model)
     assert_allclose(np.exp(log_weights(result)), PAIR[..., 0] < PAIR[..., 1])
+    with pytest.warns(UserWarning, match="may cut the prior of x"):
+        rg.bayes_factor(trace_of({"x": PAIR}, FLAGS), model_of(ordered), model=model)
 
 
 def walled():
@@ -134,6 +136,13 @@ def test_wider_support_is_never_silent(narrow, wide, values):
     assert "support in x" in rg.summary(result)["warning"].iloc[0]
 
 
+def test_underflow_far_out_is_not_a_narrower_support():
+    trace = trace_of({"x": stats.gumbel_r.ppf(special.ndtr(X))}, FLAGS)
+    model = model_of(lambda: pm.Gumbel("x", 0, 1))
+    target = model_of(lambda: pm.Normal("x", 0.5, 0.3))
+    assert not rg.bayes_factor(trace, target, model=model).problems
+
+
 @pytest.mark.parametrize(
     ("target", "message"),
     [
@@ -141,6 +150,7 @@ def test_wider_support_is_never_silent(narrow, wide, values):
         (lambda: pm.Normal("other"), "only the sampled model has x"),
         (lambda: pm.Normal("x", shape=2), r"'x' has the shape \(\) in the trace but \(2,\)"),
         (lambda: pm.Poisson("x", 1), "x is discrete in one model"),
+        (lambda: pm.Normal("y", pm.Normal("x"), observed=[1], total_size=9), "total_size"),
         (lambda: pm.Uniform("x", 50, 60), "rules out every draw"),
         (lambda: pm.Potential("root", pt.sqrt(pm.Normal("x"))), "root is NaN"),
     ],
