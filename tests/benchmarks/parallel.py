@@ -62,16 +62,16 @@ def future_seconds(client, futures=500):
     return seconds / futures
 
 
-def project(times, hours, set_up, per_future, per_batch, rng):
+def project(times, hours, tuning, compiling, per_future, per_batch, rng):
     """The speed-up on WORKERS workers of a run that takes one core this many hours."""
     batches = rng.choice(times, int(hours * 3600 / times.mean()))
-    free, sent, clock = [0.0] * WORKERS, 0, 0.0
+    free, sent, clock = [compiling] * WORKERS, 0, 0.0
     while sent < len(batches):
         size = bundle_size(len(batches) - sent, WORKERS)
         clock += per_future
         heapq.heapreplace(free, max(free[0], clock) + batches[sent : sent + size].sum())
         sent += size
-    serial = set_up + per_batch * len(batches)
+    serial = compiling + tuning + per_batch * len(batches)
     return (serial + batches.sum()) / (serial + max(free))
 
 
@@ -95,7 +95,7 @@ def measure(name, seconds, client, per_future):
     if client is None:
         return [*row, "", "", ""]
     row.append(f"{one / timed(rg.sample, cores=2, executor=client, **options)[0]:.2f}")
-    costs = tuning + compiling, per_future, intake_seconds(flat, blocks)
+    costs = tuning, compiling, per_future, intake_seconds(flat, blocks)
     rng = np.random.default_rng(0)
     return row + [f"{project(times, hours, *costs, rng):.0f}" for hours in (1, 24)]
 
