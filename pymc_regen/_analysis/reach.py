@@ -11,7 +11,7 @@ from pymc_regen._analysis.columns import Columns
 from pymc_regen._analysis.grid import Grid, as_dict
 from pymc_regen._analysis.many_runs import run_sizes
 from pymc_regen._analysis.run_checks import FEW_EFFECTIVE_TOURS, MAX_PARETO_K
-from pymc_regen._analysis.skeleton import Skeleton, hyperparameters_of
+from pymc_regen._analysis.skeleton import Skeleton
 from pymc_regen._bridge.hyperparameters import Moving, MovingDensity
 from pymc_regen._bridge.model_data import labelled
 from pymc_regen._estimators.health import pareto_shape
@@ -39,7 +39,7 @@ class Reweighter:
         if mixture not in ("draws", "evidence"):
             raise ValueError(f"mixture must be 'draws' or 'evidence', not {mixture!r}.")
         runs, tours = skeleton.runs, skeleton.draws.tours
-        self.hyperparameters = moving = hyperparameters_of(skeleton)
+        self.hyperparameters = moving = skeleton._hyperparameters
         self.baseline = as_dict(moving.names, runs["baseline"].values)
         self._points, self._tours = runs["point"].values, tours
         self._values = skeleton.draws.values(moving.density.priors)

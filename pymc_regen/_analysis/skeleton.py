@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -51,13 +52,17 @@ class Skeleton(Report):
         """Why not to trust the runs; empty if all is well."""
         return json.loads(self.runs.attrs[fmt.PROBLEMS_ATTR])
 
+    @cached_property
+    def _hyperparameters(self) -> Hyperparameters:
+        return Hyperparameters(self.model, list(map(str, self.runs["hyperparameter"].values)))
+
     def to_netcdf(self, path: str | os.PathLike[str], **kwargs: Any) -> None:
         """Save all but the model. Read it with ``xarray.open_datatree``, and pass ``model=``."""
         groups = (self.runs, self.draws.posterior, self.draws.stats)
         xr.DataTree.from_dict(dict(zip(_GROUPS, groups, strict=True))).to_netcdf(path, **kwargs)
 
     def _contents(self) -> tuple[str, Sequence[tuple[str, str]], Sequence[str]]:
-        runs, moving = self.runs, hyperparameters_of(self)
+        runs, moving = self.runs, self._hyperparameters
         own = np.diag(runs["overlap"].values)
         rows = [
             (
@@ -78,10 +83,6 @@ def inherited_problems(skeleton: Skeleton) -> list[str]:
     if len(problems) < 2:
         return problems
     return [f"{problems[0]} (skeleton.problems lists {len(problems) - 1} more.)"]
-
-
-def hyperparameters_of(skeleton: Skeleton) -> Hyperparameters:
-    return Hyperparameters(skeleton.model, list(map(str, skeleton.runs["hyperparameter"].values)))
 
 
 def build_skeleton(
@@ -136,7 +137,7 @@ def read_skeleton(data: Any, model: pm.Model | None) -> Skeleton:
         if model is None:
             raise TypeError("A saved skeleton does not hold its model. Pass model=.")
         skeleton = Skeleton(groups[0], Draws(*groups[1:]), model)
-    found = _probe(hyperparameters_of(skeleton), skeleton.runs["point"].values, skeleton.draws)
+    found = _probe(skeleton._hyperparameters, skeleton.runs["point"].values, skeleton.draws)
     if not np.allclose(found, skeleton.runs["model_check"], rtol=1e-7, atol=1e-5, equal_nan=True):
         raise ValueError(
             "The model's density is not the one that the skeleton was sampled from. Restore its "

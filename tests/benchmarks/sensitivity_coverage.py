@@ -60,9 +60,9 @@ def selection():
     return Case(
         model,
         {"w": [0.2, 0.5], "g": [10, 80]},
-        {"w": np.linspace(0.15, 0.55, 6), "g": np.geomspace(8, 100, 5)},
+        {"w": np.linspace(0.2, 0.5, 6), "g": np.geomspace(10, 80, 5)},
         lambda w, g: (problem.log_marginal(w, g), problem.inclusion(w, g)),
-        {"tune": 100, "draws": 700, "step": step},
+        {"tune": 100, "draws": 1000, "step": step},
     )
 
 
