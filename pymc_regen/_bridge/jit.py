@@ -23,10 +23,8 @@ _WRAPPER = """
 def density(position, gradient, data):
     try:
         results = graph(carray(position, {size}), {shared})
-        if {has_gradient}:
-            found = results[-1].reshape({size} if {has_gradient} else 1)
-            for j in range(len(found)):
-                gradient[j] = found[j]
+        for j in range({gradients}):
+            gradient[j] = {gradient}
         return results[0].item()
     except Exception:
         return -inf
@@ -102,7 +100,10 @@ class CompiledModel:
             shape = "".join(f"data[{at + 1 + axis}], " for axis in range(kind.ndim))
             arguments.append(f"carray(as_pointer(data[{at}]), ({shape}), np.dtype('{kind.dtype}'))")
         source = _WRAPPER.format(
-            size=self._size, shared=", ".join(arguments), has_gradient=len(outputs) > 1
+            size=self._size,
+            shared=", ".join(arguments),
+            gradients=self._size if len(outputs) > 1 else 0,
+            gradient="results[1][j]" if len(outputs) > 1 else "0.0",
         )
         function, key = numba_funcify_and_cache_key(graph.fgraph)
         cache = key is not None and pytensor.config.numba__cache

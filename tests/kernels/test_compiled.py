@@ -93,15 +93,11 @@ def test_law_and_tours(target, mixture, options):
     check_run(made.positions, made.column("regeneration") > 0, EXACT)
 
 
-def test_tuning_that_never_stops_is_caught(target):
-    settings = make_settings(0.3, 6, betas=(0, 1), log_odds=(-1.5,), target_accept=0.8)
-    rng, parts, last = np.random.default_rng(0), [], None
-    for _ in range(20_000):
-        parts.append(advance(target, ONE, settings, last, 3, rng))
-        last = parts[-1].positions[-1]
-    flags = np.concatenate([part.column("regeneration") for part in parts]) > 0
+def test_a_ladder_that_stops_short_of_the_target_is_caught(target):
+    settings = make_settings(0.3, 6, betas=(0, 0.7), log_odds=(0.5,))
+    made = advance(target, ONE, settings, None, 60_000, np.random.default_rng(0))
     with pytest.raises(AssertionError, match="wrong stationary law"):
-        check_run(np.concatenate([part.positions for part in parts]), flags, EXACT)
+        check_run(made.positions, made.column("regeneration") > 0, EXACT)
 
 
 def test_a_run_stops_short_of_the_next_tour(target):

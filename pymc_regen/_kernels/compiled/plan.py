@@ -18,9 +18,10 @@ _WANTED_RATE = 0.2  # tours a draw
 _MOST_REENTRY_WORK = 6.0  # in NUTS moves a draw
 _NUTS_SHARES = np.array([0.1, 0.2, 0.35, 0.5, 0.75, 1.0])  # never 0: NUTS finds what φ misses
 _PROPOSALS_A_DRAW = np.geomspace(0.25, 2048, 27)
-_WORK_A_STORED_DRAW = 8000.0
+_WORK_A_STORED_DRAW = 15_000.0
 _WORK_A_COORDINATE, _WORK_A_DIRECTION, _WORK_A_LINK = 6.0, 0.4, 10.0
-_WEIGHTS_USED = 800
+_LEAST_TAIL_INDEX = 0.5
+_BULK, _TAIL = 0.95, np.geomspace(0.05, 1e-5, 20)  # the tail's levels are survival probabilities
 
 
 class Plan(NamedTuple):
@@ -60,7 +61,6 @@ def make_plan(
     ``log_weights`` is log π − log φ at draws from π that φ was not fitted to. A NUTS move takes
     ``steps`` leapfrog steps, and is worth ``refresh`` of an independent draw.
     """
-    log_weights = log_weights[:: -(-len(log_weights) // _WEIGHTS_USED)]
     draws = density.sample(rng, proposals)
     log_z = log_normaliser(log_weights, target.logp_batch(draws) - density.logpdf(draws))
     nuts_work = (steps + 1) * leapfrog_work(target, density.mixture)
@@ -70,13 +70,14 @@ def make_plan(
     # The atom costs k / Z proposals a draw.
     counts = _PROPOSALS_A_DRAW[_PROPOSALS_A_DRAW * proposal_work <= _MOST_REENTRY_WORK * nuts_work]
     log_k = log_z + np.log(counts)
-    chance = np.exp(np.minimum(0, log_k[:, None] - log_weights))
-    rate = chance.mean(axis=1)
+    levels, mass = _with_unseen_tail(log_weights)
+    chance = np.exp(np.minimum(0, log_k[:, None] - levels))
+    rate = chance @ mass
 
     # A draw is held for a geometric time, until a re-entry or NUTS replaces it. The posterior's
     # tails are held longest, so the mean square weighs them more than a mean would.
     replaced = 1 - (1 - refresh * _NUTS_SHARES[:, None, None]) * (1 - chance)
-    autocorrelation_time = np.sqrt(((2 / replaced - 1) ** 2).mean(axis=-1))
+    autocorrelation_time = np.sqrt((2 / replaced - 1) ** 2 @ mass)
     work = _NUTS_SHARES[:, None] * nuts_work + counts * proposal_work
     overhead = _WORK_A_STORED_DRAW + nuts_work / 2  # the warm-up is paid for whatever we choose
     loss = np.where(
@@ -84,3 +85,14 @@ def make_plan(
     )
     share, k = np.unravel_index(loss.argmin(), loss.shape)
     return Plan(log_k[k], _NUTS_SHARES[share], rate[k], work[share, k])
+
+
+def _with_unseen_tail(log_weights: Array) -> tuple[Array, Array]:
+    """Values and their probabilities. A run meets larger weights than tuning has: extrapolate."""
+    ordered = np.sort(log_weights)
+    cut = min(int(_BULK * len(ordered)), len(ordered) - 2)
+    bulk = ordered[np.linspace(0, cut, 40).astype(int)]
+    # A Pareto tail. A short pilot can make it look light, so it is never taken to be.
+    index = max((ordered[cut + 1 :] - ordered[cut]).mean(), _LEAST_TAIL_INDEX)
+    tail = ordered[cut] + index * np.log(_TAIL[0] / _TAIL[1:])
+    return np.concatenate([bulk, tail]), np.concatenate([np.full(40, _BULK / 40), -np.diff(_TAIL)])
