@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pymc as pm
 
-from pymc_regen._bridge.flat_model import FlatModel, flat_model
+from pymc_regen._bridge.flat_model import flat_model
 from pymc_regen._bridge.joint_density import JointDensity, Values, improper_priors, total
 from pymc_regen._bridge.model_data import data_arrays
 from pymc_regen._bridge.normalisation import unnormalised_priors
@@ -26,7 +26,8 @@ def free_values(draws: Draws, model: pm.Model, role: str = "model") -> dict[str,
             f"The trace has no draws of {listing(missing, 12)}, which the {role} needs. Pass the "
             "model that was sampled, and a trace with all of its free variables."
         )
-    values, shapes = {}, model.eval_rv_shapes()
+    flat = flat_model(model)
+    values, examples = {}, flat.constrain(np.zeros(flat.layout.size), names)
     for name in names:
         variable = draws.posterior[name]
         dims = model.named_vars_to_dims.get(name, ())
@@ -34,7 +35,7 @@ def free_values(draws: Draws, model: pm.Model, role: str = "model") -> dict[str,
         if len(order) == variable.ndim - 2:
             variable = variable.transpose("chain", "draw", *order)
         (values[name],) = Draws(variable.to_dataset(), draws.stats).values().values()
-        if values[name].shape[1:] != (shape := tuple(map(int, shapes[name]))):
+        if values[name].shape[1:] != (shape := examples[name].shape):
             raise ValueError(
                 f"{name!r} has the shape {values[name].shape[1:]} in the trace but {shape} in the "
                 f"{role}. Reweighting needs the same free variables with the same shapes."
@@ -66,7 +67,7 @@ def check_same_variables(model: pm.Model, target: pm.Model) -> None:
             f"Reweighting needs the same free variables, but {' and '.join(found)}. Write both in "
             "one parameterisation, or sample both and pass the two traces to rg.bayes_factor."
         )
-    FlatModel(target).check_regenerable()
+    flat_model(target).check_regenerable()
     if kinds := [n for n in ours if ("float" in ours[n].dtype) != ("float" in theirs[n].dtype)]:
         raise ValueError(
             f"{listing(kinds, 12)} is discrete in one model and continuous in the other, so their "
