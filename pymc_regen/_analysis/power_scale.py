@@ -95,7 +95,7 @@ def power_scale(
     likelihood_var_names: str | Sequence[str] | None = None,
     potentials: Side | Mapping[str, Side] | None = None,
     alphas: ArrayLike = (0.8, 0.9, 1.0, 1.1, 1.25),
-    threshold: float = 0.1,
+    threshold: float = 0.15,
     ci_prob: float = 0.95,
 ) -> PowerScaling:
     """Estimate how the posterior moves when the prior or the likelihood is raised to a power.
@@ -118,8 +118,8 @@ def power_scale(
         The side to add all Potentials to, or a side for each by name.
     alphas : array_like
         The powers at which to estimate means, standard deviations and their shifts.
-    threshold : float, default 0.1
-        The smallest slope that matters.
+    threshold : float, default 0.15
+        The smallest slope that matters. The default is roughly ArviZ's 0.05 in ``psense``.
     ci_prob : float, default 0.95
         The coverage of intervals and bands.
 

@@ -22,6 +22,7 @@ _TITLES = {
     "sd_shift": "shift of the sd",
 }
 _COMPONENT = "component"
+_MARKER = {"ls": "", "marker": "^", "color": "w", "mec": "0.2", "clip_on": False, "zorder": 3}
 
 
 def plot_sensitivity(
@@ -118,15 +119,10 @@ def _draw_curves(axis: Any, data: xr.Dataset, kind: str, dim: str) -> None:
             axis.plot(x[far], part[kind].values[far], "x", color="C3", label="out of reach")
     if kind.endswith(("_shift", "bayes_factor")):
         axis.axhline(kind == "bayes_factor", color="0.4", lw=0.8, ls="--")
-    limits = axis.get_xlim()
     if len(skeleton := _skeleton(data, [dim])):
-        where = {"transform": axis.get_xaxis_transform(), "scalex": False, "label": "skeleton"}
-        axis.plot(skeleton[:, 0], np.full(len(skeleton), 0.02), "^", color="0.2", **where)
-    axis.set_xlim(limits)
-    if _is_geometric(x):
-        axis.set_xlim(x[0], x[-1])
-        axis.set_xscale("log")
-    axis.set_xlabel(dim, parse_math=False)
+        style = {"transform": axis.get_xaxis_transform(), "label": "skeleton", **_MARKER}
+        axis.plot(skeleton[:, 0], np.zeros(len(skeleton)), **style)
+    _lay_out(axis, "x", data[dim])
     axis.set_ylabel(_TITLES[kind])
 
 
@@ -139,19 +135,33 @@ def _draw_maps(axes: Array, data: xr.Dataset, kind: str, dims: Sequence[str], la
         axis.figure.colorbar(axis.contourf(x, y, values, levels=14, cmap=colours), ax=axis)
         if far.any():
             axis.plot(x[far], y[far], "x", color="0.7", ms=3, mew=0.6)
-        axis.plot(*_skeleton(data, dims).T, "^", color="w", mec="0.2", ms=5)
+        axis.plot(*_skeleton(data, dims).T, **_MARKER)
         for side, dim in zip("xy", dims, strict=True):
-            along = data[dim].values
-            scale = "log" if _is_geometric(along) else "linear"
-            axis.set(**{f"{side}lim": along[[0, -1]], f"{side}scale": scale})
-            getattr(axis, f"set_{side}label")(dim, parse_math=False)
+            _lay_out(axis, side, data[dim])
         axis.set_title(f"{label}: {title}" if label else title, parse_math=False)
         axis.grid(False)
 
 
+def _lay_out(axis: Any, side: str, values: xr.DataArray) -> None:
+    """Fit one side to a hyperparameter's sorted values, on the scale that spaces them evenly."""
+    from matplotlib import ticker
+
+    (lower, upper), ruler = values.values[[0, -1]], getattr(axis, f"{side}axis")
+    axis.set(**{f"{side}lim": (lower, upper)})
+    ruler.set_label_text(values.name, parse_math=False)
+    if _is_geometric(values.values):
+        axis.set(**{f"{side}scale": "log"})
+        ruler.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if upper < 300 * lower else (1,)))
+        ruler.set_major_formatter("{x:g}")
+        ruler.set_minor_formatter(ticker.NullFormatter())
+
+
 def _skeleton(data: xr.Dataset, dims: Sequence[str]) -> Array:
+    """The skeleton's points that lie within the plot."""
     points: list[Mapping[str, float]] = json.loads(data.attrs.get("skeleton", "[]"))
-    return np.reshape([[point[dim] for dim in dims] for point in points], (-1, len(dims)))
+    placed = np.reshape([[point[dim] for dim in dims] for point in points], (-1, len(dims)))
+    lower, upper = np.transpose([data[dim].values[[0, -1]] for dim in dims])
+    return placed[((lower <= placed) & (placed <= upper)).all(axis=1)]
 
 
 def _is_geometric(values: Array) -> bool:

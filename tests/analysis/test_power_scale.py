@@ -64,7 +64,7 @@ def test_noise_is_not_called_sensitivity():
     values, flags = sticky_draws(np.random.default_rng(0), chains=2, draws=400, shape=(70,))
     trace = trace_of({"tested": values[..., :30], "free": values[..., 30:]}, flags)
     table = rg.power_scale(trace, "free", model=model, prior_var_names="tested", alphas=[1]).table
-    assert (table["prior_mean_slope"].abs() > 0.1).mean() > 0.3
+    assert (table["prior_mean_slope"].abs() > 0.15).mean() > 0.3
     assert table["diagnosis"].str.startswith("sensitive").mean() <= 0.05
     assert table["diagnosis"].str.startswith("undecided").mean() > 0.9
 
