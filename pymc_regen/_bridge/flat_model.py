@@ -1,6 +1,5 @@
 """A PyMC model as functions of one flat vector on the unconstrained space."""
 
-import hashlib
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -20,6 +19,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_regen._bridge.batch import BatchFunction, plain_tensor
+from pymc_regen._bridge.fingerprint import Fingerprint, probe_points
 from pymc_regen._bridge.layout import Layout
 from pymc_regen._types import Array
 
@@ -170,20 +170,11 @@ class FlatModel:
             "data against the likelihood's support with model.debug(), or pass initvals."
         )
 
-    def fingerprint(self) -> str:
-        """A digest of what the model computes, which outlasts changes to PyMC's graphs.
-
-        It covers each term of the density, and each free variable, at a few fixed points.
-        """
-        layout = self.layout
-        wave = np.sin(np.outer([0.0, 1.1, 2.3], np.arange(1, layout.size + 1)))
-        points = self.layout.ravel(self._initial_point(0)) + np.where(layout.discrete, 0, wave / 2)
-        free = self.constrain(points)
-        numbers = dict(zip(self._term_names, self._terms(*self._values(points)), strict=True))
-        for rv in self.model.free_RVs:
-            numbers[f"{rv.name} value"] = np.abs(free[rv.name].reshape(len(points), -1)).sum(axis=1)
-        text = [f"{name}:{v + 1e-4:.9e}" for name in sorted(numbers) for v in numbers[name]]
-        return hashlib.sha256(repr((layout.names, layout.shapes, text)).encode()).hexdigest()
+    def fingerprint(self) -> Fingerprint:
+        """What tells this model, with its present data, from any other."""
+        points = probe_points(self.layout, self.layout.ravel(self._initial_point(0)))
+        terms = dict(zip(self._term_names, self._terms(*self._values(points)), strict=True))
+        return Fingerprint.of(self.layout, terms, self.constrain(points))
 
     def flat_graph(self, gradient: bool) -> tuple[Variable, list[Variable]]:
         """The flat input, and the log density with or without its gradient as a graph of it."""

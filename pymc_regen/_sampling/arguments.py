@@ -1,5 +1,6 @@
 """Check the arguments that ``sample`` and ``extend`` share, before any work is done."""
 
+import hashlib
 import json
 import math
 import os
@@ -91,6 +92,19 @@ def check_initvals(initvals: Any, names: set[str]) -> int:
     if unknown := sorted(map(str, given - names)):
         raise ValueError(f"`initvals` names {unknown}, which are not free variables of the model.")
     return len(starts)
+
+
+def digest(initvals: Any) -> str:
+    """A short stand-in for starting values."""
+    starts = initvals if isinstance(initvals, list | tuple) else [initvals]
+    plain = [
+        sorted(
+            (getattr(key, "name", key), str(value.tolist() if hasattr(value, "tolist") else value))
+            for key, value in (start or {}).items()
+        )
+        for start in starts
+    ]
+    return hashlib.sha256(repr(plain).encode()).hexdigest()
 
 
 def storable(value: Any) -> bool:

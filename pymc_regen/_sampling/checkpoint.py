@@ -31,11 +31,11 @@ class Checkpoint:
 
     def claim(self, run: Mapping[str, Any]) -> None:
         """Begin the run with these settings, or check that it is the one already here."""
-        header = json.loads(json.dumps({FORMAT_ATTR: FORMAT_VERSION, **run}))
+        header = {FORMAT_ATTR: FORMAT_VERSION, **run}
         if self._header is None:
             self._path.mkdir(parents=True, exist_ok=True)
             self._write(_HEADER, lambda file: file.write(json.dumps(header, indent=1).encode()))
-        elif changed := [name for name in header if self._header.get(name) != header[name]]:
+        elif changed := [name for name in header if header[name] != self._header.get(name)]:
             raise ValueError(
                 f"The checkpoint at {self._path} belongs to a run that differs in its "
                 f"{', '.join(changed)}. Repeat that run's call, or choose another path."
@@ -53,6 +53,13 @@ class Checkpoint:
         found = [self.load_block(f"pilot-{index}") for index in range(pilots)]
         blocks = [block for block in found if block is not None]
         return (tuned, blocks) if len(blocks) == pilots else None
+
+    def keep_chunk(self, chunk: int) -> int:
+        """The length of the pieces that the run began with, which is ``chunk`` for a new run."""
+        stored = self._load("chunk")
+        if stored is None:
+            self._save("chunk", {"draws": chunk})
+        return chunk if stored is None else int(stored["draws"])
 
     def save_block(self, name: str, block: Block) -> None:
         arrays = {f"stats.{stat}": values for stat, values in block.stats.items()}

@@ -6,7 +6,6 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from pymc_regen._bridge.flat_model import FlatModel, flat_model
@@ -88,13 +87,11 @@ def extend(
     seed = int(settings["seed"]) if random_seed is None else check.seed_of(random_seed)
     posterior, stats = _whole_run(data, state)
     flat = flat_model(model)
-    if flat.fingerprint() != settings["model"]:
-        then = posterior.attrs.get("inference_library_version", pm.__version__)
-        upgrade = f" Or PyMC {then}, which made the run, rounds its density differently."
+    if changed := flat.fingerprint().differences(settings["model"]):
         raise ValueError(
-            "This is not the model that was sampled: its variables, priors, likelihood or data "
-            "differ. Pass the original one, and undo any pm.set_data. To see what another model "
-            "gives, use rg.reweight." + upgrade * (then != pm.__version__)
+            f"This is not the model that was sampled: it differs in {', '.join(changed)}. Pass the "
+            "original one, and undo any pm.set_data. To see what another model gives, use "
+            "rg.reweight."
         )
 
     show = bool(progressbar) and not quiet

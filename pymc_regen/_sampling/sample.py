@@ -1,6 +1,5 @@
 """``rg.sample``: tune once on pooled pilots, then draw tours."""
 
-import hashlib
 import logging
 import os
 from collections.abc import Mapping, Sequence
@@ -190,9 +189,14 @@ def sample(
             "pilots": pilots,
         }
         if saved is not None:
-            digest = hashlib.sha256(np.array(starts, dtype="<f4").tobytes()).hexdigest()
             length = None if by_tours else [chains, draws]
-            saved.claim({**settings, "starting points": digest, "chains or draws": length})
+            saved.claim(
+                {
+                    **settings,
+                    "starting points": [spread, check.digest(initvals)],
+                    "chains or draws": length,
+                }
+            )
         _log.info("Sampling with %s, tuned on %d pilots.", settings["sampler"], pilots)
 
         began = perf_counter()

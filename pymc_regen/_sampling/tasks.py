@@ -111,6 +111,8 @@ class Runner:
         self.tuned, self.segment = tuned, segment
         self.adapts: bool = getattr(sampler, "adapts", False)
         self.chunk: int = getattr(sampler, "chunk", lambda tuned: _DEFAULT_CHUNK)(tuned)
+        if checkpoint is not None:
+            self.chunk = checkpoint.keep_chunk(self.chunk)
         self._sampler, self._seed, self._checkpoint = sampler, seed, checkpoint
         self._rounds = 0
         self._restored: deque[tuple[Stretch, Block]] = deque()

@@ -94,7 +94,7 @@ def test_other_groups_are_kept_renewed_or_reported(model, caplog):
 
 
 def test_another_model_is_refused(trace):
-    with pytest.raises(ValueError, match="not the model that was sampled"):
+    with pytest.raises(ValueError, match=r"not the model that was sampled: it differs in y\."):
         extend(trace, toy_model(observed=(0.3, 1.001)))
     changed = toy_model()
     pm.set_data({"centre": 1.0}, model=changed)

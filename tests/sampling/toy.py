@@ -20,8 +20,7 @@ def toy_model(observed=(0.3, 1.0)):
     """On the unconstrained space its posterior is standard normal, whatever is observed."""
     with pm.Model(coords={"side": ["left", "right"]}) as model:
         x = pm.Normal("x", dims="side")
-        # Arrays stay in double precision, so every PyTensor gives the model one fingerprint.
-        scale = pm.LogNormal("scale", np.array(0.0), np.array(1.0))
+        scale = pm.LogNormal("scale")
         pm.Deterministic("scaled", x * scale, dims="side")
         pm.Normal("y", pm.Data("centre", 0.0), observed=np.array(observed), dims="side")
     return model
