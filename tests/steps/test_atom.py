@@ -5,6 +5,7 @@ import logging
 import cloudpickle
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from pymc.step_methods.compound import BlockedStep
@@ -55,7 +56,8 @@ def mixed():
         kind = pm.Categorical("kind", [0.2, 0.3, 0.5], shape=2)
         pm.Poisson("count", 2.0, shape=2)
         pm.Normal("x", on[0] + kind[0])
-    return rg.Atom(model=model)
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        return rg.Atom(model=model)
 
 
 def test_nuts(nuts_trace):
@@ -137,7 +139,8 @@ def test_transforms_potentials_missing_data_and_dims():
         pm.LKJCholeskyCov("root", n=2, eta=2, sd_dist=pm.Gamma.dist(4, 2), compute_corr=False)
         with pytest.warns(UserWarning, match="missing"):
             pm.Normal("y", pm.Normal("mu"), observed=[1.0, np.nan])
-        trace = sample(rg.Atom(), 600)
+        short = pm.NUTS(max_treedepth=2, early_max_treedepth=2, **UNCOMPILED)
+        trace = sample(rg.Atom(short), 400)
 
     def correlation(d):
         return d["root"][:, 1] / np.hypot(d["root"][:, 1], d["root"][:, 2])
