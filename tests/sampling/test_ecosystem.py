@@ -14,7 +14,7 @@ import xarray as xr
 
 import pymc_regen as rg
 from pymc_regen._compat import USES_DATATREE, get_group
-from tests.sampling.toy import QUIET, run, toy_model
+from tests.sampling.toy import QUIET, Toy, assert_same_draws, run, toy_model
 
 ROOT = Path(__file__).parents[2]
 OBSERVED = np.random.default_rng(0).normal(1.0, size=12)
@@ -145,3 +145,12 @@ run(toy_model(), tours=100, compute_convergence_checks=True)
 assert not {"matplotlib", "distributed"} & (set(sys.modules) - before)
 """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT)
+
+
+def test_a_model_serves_on_after_posterior_predictive_sampling():
+    model = toy_model()
+    first = run(model, 20)
+    pm.sample_posterior_predictive(first, model=model, progressbar=False)
+    assert_same_draws(run(model, 20), first)
+    longer = rg.extend(first, model=model, step=Toy(model=model), cores=1, **QUIET)
+    assert_same_draws(first, longer, slice(20))
