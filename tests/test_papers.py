@@ -80,6 +80,7 @@ def exponential_survival(theta):
     return np.sum(alive, axis=1)
 
 
+@pytest.mark.filterwarnings("ignore:The proposals' weights are heavy-tailed")
 @pytest.mark.parametrize(("theta", "percentile"), [(0.75, 5), (1.5, 6), (2.5, 16)])
 def test_exponential_tour_lengths(exponential, theta, percentile):
     """Hobert, Jones and Robert (2006), section 4."""

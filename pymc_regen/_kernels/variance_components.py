@@ -80,6 +80,11 @@ class VarianceComponents:
         normal = fixed * (self.prior.shift - fixed @ self.prior.precision / 2)
         return gamma.sum(axis=1) + normal.sum(axis=1)
 
+    def given(self, precisions: Array, rng: np.random.Generator) -> Array:
+        """A position with these precisions, and effects drawn from their conditional."""
+        noise = rng.standard_normal(self.effects.size)
+        return np.r_[self.effects.draw(precisions, noise, self.prior), precisions]
+
     def sweeps(self, position: Array, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """The next ``size`` positions, and the sums of squares that each was drawn from."""
         block, prior = self.effects, self.prior
@@ -132,8 +137,7 @@ class VarianceComponentsKernel(Batched):
         model = self.model
         levels = rng.uniform(*model.box_levels(self.small))
         precisions = gammaincinv(model.shapes, levels) / model.rates(self.small.squares)
-        noise = rng.standard_normal(model.effects.size)
-        return np.r_[model.effects.draw(precisions, noise, model.prior), precisions]
+        return model.given(precisions, rng)
 
 
 def choose_small_set(model: VarianceComponents, draws: Array, given: SmallSet) -> SmallSet:

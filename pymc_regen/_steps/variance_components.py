@@ -156,19 +156,25 @@ class VarianceComponentsStep(RegenerativeStep):
                 f"The posterior of {name} is improper: {cause}. Give it a proper prior."
             )
 
+    def _outward(self, positions: Array) -> Array:
+        return self._space.unconstrain(self._constrained(positions, self._powers)[0])
+
     def _lifted(self, posterior: VarianceComponents, small: SmallSet) -> Kernel:
-        return Reparametrised(
-            VarianceComponentsKernel(posterior, small),
-            self._inward,
-            lambda x: self._space.unconstrain(self._constrained(x, self._powers)[0]),
-        )
+        kernel = VarianceComponentsKernel(posterior, small)
+        return Reparametrised(kernel, self._inward, self._outward)
 
     def _reset_pilot(self, tune: int, rng: np.random.Generator) -> None:
         super()._reset_pilot(tune, rng)
-        empty = SmallSet(*np.zeros((3, len(self._scales))))
-        self._pilot_kernel = self._lifted(self._posterior(), empty)
+        posterior, empty = self._posterior(), SmallSet(*np.zeros((3, len(self._scales))))
+        self._pilot_kernel = self._lifted(posterior, empty)
+        # The chain is quick to leave large variances and slow to leave small ones. PyMC's initial
+        # point, where all effects are equal, may even hold it for ever.
+        start = posterior.given(np.full(len(self._scales), self._scale**-2), rng)
+        self._pilot_start: Array | None = self._outward(start[None])[0]
 
     def _pilot_step(self, position: Array, rng: np.random.Generator) -> Draw:
+        if self._pilot_start is not None:
+            position, self._pilot_start = self._pilot_start, None
         return self._pilot_kernel.step(position, rng)
 
     def _fit(

@@ -64,6 +64,14 @@ def test_with_point_and_small_set_no_tuning_is_needed(model):
         assert low <= starts.min() < starts.max() <= high
 
 
+def test_the_diffuse_prior_from_pymcs_initial_point_where_all_effects_are_equal():
+    with papers.styrene_model():
+        step = rg.OneWayGibbs(*papers.styrene_data(), **papers.STYRENE_ROLES)
+        trace = pm.sample(1000, tune=300, chains=1, step=step, **OPTIONS)
+    row = rg.summary(trace, var_names=["within"]).iloc[0]
+    assert abs(row["mean"] - papers.styrene_exact("diffuse")["within"]) < 4 * row["mcse_mean"]
+
+
 def test_mixed_model_under_pm_sample():
     exact = papers.six_point_exact()
     with papers.mixed_model():
