@@ -137,7 +137,8 @@ def empirical_bayes(
     region = surface["log_bayes_factor_band"].sel({BOUND: "upper"}, drop=True) >= 0
 
     spacing = np.where(reweighter.hyperparameters.whole, 0, _spacing(points.points, best))
-    found = find_maximum(reweighter, best, *np.sort(points.points, axis=0)[[0, -1]], spacing)
+    lower, upper = points.points.min(axis=0), points.points.max(axis=0)
+    found = find_maximum(reweighter, best, lower, upper, spacing)
     at_maximum = reweighter(found.point)
     factor = difference(at_maximum, reweighter(np.array(list(reweighter.baseline.values()))))
     problems = inherited_problems(skeleton) + _problems(reweighter, found, spacing)

@@ -30,7 +30,7 @@ class Grid:
         self.dims = [name for name, values in self.axes.items() if values.ndim]
         self.shape = tuple(len(self.axes[name]) for name in self.dims)
         mesh = np.meshgrid(*(self.axes[name] for name in self.dims), indexing="ij")
-        columns = {**fixed, **self.axes, **dict(zip(self.dims, mesh, strict=True))}
+        columns: dict[str, Any] = {**fixed, **self.axes, **dict(zip(self.dims, mesh, strict=True))}
         #: One row a point, in the order of ``fixed``.
         self.points = np.column_stack(
             [np.broadcast_to(columns[name], self.shape).ravel() for name in fixed]

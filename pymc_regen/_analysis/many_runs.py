@@ -1,5 +1,6 @@
 """Weights that take several runs, of different models, to one target."""
 
+import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -28,6 +29,7 @@ from pymc_regen._estimators.reverse_logistic import (
 from pymc_regen._estimators.tours import Tours
 from pymc_regen._trace.read import Draws, read
 from pymc_regen._trace.reweighted import pool, with_weights
+from pymc_regen._trace.state import RUN_ATTR
 from pymc_regen._types import Array
 
 #: With fewer tours in common, a ratio of two constants rests on a few of them.
@@ -67,6 +69,7 @@ def weigh_runs(
         problems = link_problems(fitted, earlier.tours, names)
         problems += [f"First stage: {text}" for text in run_problems(earlier)]
 
+    problems += seed_problems([*data, *(first_stage or [])])
     if isinstance(target, pm.Model):
         density, values = JointDensity(target), free_values(draws, target, "target")
         log_target = log_density(density, values, sampled=False)
@@ -113,6 +116,18 @@ def link_problems(mixture: RunMixture, tours: Tours, names: Sequence[str]) -> li
     return [
         f"These groups of runs barely overlap, so the errors between them may be too small: "
         f"{name_groups(groups, names)}. Add runs that lie between them."
+    ]
+
+
+def seed_problems(traces: Sequence[Trace]) -> list[str]:
+    """A warning if runs that must be independent were driven by the same random numbers."""
+    attrs = [read(trace).stats.attrs for trace in traces]
+    seeds = [json.loads(own[RUN_ATTR])["seed"] for own in attrs if RUN_ATTR in own]
+    if len(set(seeds)) == len(seeds):
+        return []
+    return [
+        "Some runs had the same random_seed, so their errors are correlated and the standard "
+        "errors are wrong: give each run a seed of its own."
     ]
 
 

@@ -11,7 +11,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_regen._analysis.diagnose import diagnose
-from pymc_regen._analysis.many_runs import leading_tours, weakly_linked
+from pymc_regen._analysis.many_runs import leading_tours, seed_problems, weakly_linked
 from pymc_regen._analysis.model_checks import check_same_data, free_values
 from pymc_regen._analysis.run_checks import warn
 from pymc_regen._bridge.flat_model import FlatModel, flat_model
@@ -119,6 +119,7 @@ def compare_runs(
     base, target = _bridge(data, model, None), _bridge(other, other_model, None)
     problems = [f"Model: {text}" for text in base.problems]
     problems += [f"Target: {text}" for text in target.problems]
+    problems += seed_problems([data, other])
     return target.estimate - base.estimate, math.hypot(base.se, target.se), problems
 
 
@@ -213,5 +214,4 @@ def _fit_and_leave_out(
     fit = fit_reentry(
         pilots, layout.discrete, rng, blocks=layout.slices, logp_batch=flat.logp_batch
     )
-    rest = (part[~early] for part in (tours.lengths, tours.whole, tours.chain, tours.run))
-    return fit.density, Tours(*rest, tours.regenerative), ~used
+    return fit.density, tours.subset(~early), ~used

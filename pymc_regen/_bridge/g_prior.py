@@ -38,7 +38,7 @@ class RSquared(Op):
         return Apply(self, inputs, [pt.tensor(dtype="float64", shape=inputs[2].type.shape[:1])])
 
     def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Array]]) -> None:
-        gram, cross, included = (np.require(value, requirements="CW") for value in inputs)
+        gram, cross, included = (np.require(value, requirements=["C", "W"]) for value in inputs)
         outputs[0][0] = r_squared(Design(gram, cross, self.rows), included)
 
 

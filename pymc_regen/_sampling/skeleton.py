@@ -206,7 +206,7 @@ def _read_points(
     names = list(dict.fromkeys(name for axes in [*products, wanted] for name in axes))
     moving = Hyperparameters(model, names)
     own = as_dict(names, moving.current())
-    given = np.vstack([Grid(axes, own, "points").points for axes in products or [own]])
+    given = np.vstack([Grid(axes, own, "points").points for axes in listed or [own]])
     targets = None if grid is None else Grid(grid, own)
     moving.check(given if targets is None else np.vstack([given, targets.points]))
     density = moving.density

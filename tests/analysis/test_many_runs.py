@@ -6,6 +6,7 @@ import pymc_regen as rg
 from pymc_regen._analysis.skeleton import build_skeleton
 from pymc_regen._bridge.hyperparameters import Hyperparameters
 from pymc_regen._trace.read import read
+from pymc_regen._trace.state import RUN_ATTR
 from tests import conjugate
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -81,6 +82,14 @@ def test_runs_that_do_not_connect_are_named(models, target):
         rg.reweight(
             [*traces(0)[:2], far], target, model=[*models[:2], conjugate.normal_means(30.0, 0.7)]
         )
+
+
+def test_runs_with_one_seed_are_noticed(models, target):
+    runs = traces(0)
+    for run in runs[:2]:
+        run["sample_stats"].attrs[RUN_ATTR] = '{"seed": "1"}'
+    with pytest.warns(UserWarning, match="same random_seed"):
+        rg.reweight(runs, target, model=models)
 
 
 def test_wrong_constants_are_noticed(models, target):

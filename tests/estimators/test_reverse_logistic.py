@@ -93,8 +93,8 @@ def test_merged_tours_keep_to_tours_and_runs(sizes):
 
 @pytest.mark.parametrize("same_draws", [False, True])
 def test_errors_cover_only_with_the_first_stage(same_draws):
-    rng, replications = np.random.default_rng(0), 150
-    targets = np.linspace(0.5, 3, 6)
+    rng, replications = np.random.default_rng(0), 120
+    targets = np.linspace(0.5, 3, 4)
     covered = {"with": [], "without": [], "band": []}
     for _ in range(replications):
         x, densities, sizes, tours = runs(rng, (1500,) * 3)

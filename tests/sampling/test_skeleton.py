@@ -1,11 +1,11 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor
 import pytest
 import xarray as xr
 
 import pymc_regen as rg
+from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._steps.base import RegenerativeStep
 from pymc_regen._types import Draw
 from tests import conjugate
@@ -57,19 +57,17 @@ def assert_bayes_factors(skeleton, scales):
     return found
 
 
-def test_default_sampler_compiles_once(model, monkeypatch):
-    rg.sample_skeleton(model, {"scale": 1.0}, draws=100, **QUICK | {"tune": 200})
-    compile_function, compiled = pytensor.function, []
+def test_default_sampler_compiles_once(monkeypatch):
+    compile_graph, compiled = FlatModel.compile, []
 
     def spy(*args, **kwargs):
-        function = compile_function(*args, **kwargs)
-        if "Numba" in type(function.maker.linker).__name__:
-            compiled.append(function)
-        return function
+        compiled.append(args)
+        return compile_graph(*args, **kwargs)
 
-    monkeypatch.setattr(pytensor, "function", spy)
+    monkeypatch.setattr(FlatModel, "compile", spy)
+    model = conjugate.normal_means()
     skeleton = rg.sample_skeleton(model, {"scale": [0.6, 1.2, 2.5]}, **QUICK | {"tune": 300})
-    assert len(compiled) <= 1
+    assert len(compiled) == 1
     assert model["scale"].get_value() == 1
     assert_bayes_factors(skeleton, np.geomspace(0.7, 3, 6))
 
@@ -152,6 +150,6 @@ def test_model_is_restored_after_an_error_and_after_ctrl_c(model, caplog):
 def test_bad_input(options, error, message):
     with pm.Model():
         pm.Data("idle", 1.0)
-        pm.StudentT("x", pm.Data("whole", 3), mu=pm.Data("vector", [0.0, 1.0]))
+        pm.StudentT("x", pm.Data("whole", np.array(3)), mu=pm.Data("vector", [0.0, 1.0]))
         with pytest.raises(error, match=message):
             rg.sample_skeleton(**options)
