@@ -7,7 +7,13 @@ import numpy as np
 import pymc as pm
 
 from pymc_regen._bridge.flat_model import flat_model
-from pymc_regen._bridge.joint_density import JointDensity, Values, improper_priors, total
+from pymc_regen._bridge.joint_density import (
+    JointDensity,
+    Values,
+    improper_priors,
+    misnormalised_lkj,
+    total,
+)
 from pymc_regen._bridge.model_data import data_arrays
 from pymc_regen._bridge.normalisation import unnormalised_priors
 from pymc_regen._bridge.support import beyond_support
@@ -121,14 +127,20 @@ def check_improper_priors_cancel(model: pm.Model, target: pm.Model) -> None:
 
 
 def normalisation_problems(model: pm.Model, target: pm.Model) -> list[str]:
-    """A warning if a transform may cut a prior in only one of two models."""
-    names = sorted(set(unnormalised_priors(model)) ^ set(unnormalised_priors(target)))
-    if not names:
-        return []
-    return [
-        f"A transform may cut the prior of {listing(names)} in one model only, and PyMC does not "
-        "scale it back to one: add the missing constant as a pm.Potential."
-    ]
+    """Warnings about priors that do not integrate to one, by a factor that does not cancel."""
+    problems = []
+    if names := sorted(set(unnormalised_priors(model)) ^ set(unnormalised_priors(target))):
+        problems.append(
+            f"A transform may cut the prior of {listing(names)} in one model only, and PyMC does "
+            "not scale it back to one: add the missing constant as a pm.Potential."
+        )
+    ours, theirs = misnormalised_lkj(model), misnormalised_lkj(target)
+    if names := [name for name in ours | theirs if ours.get(name) != theirs.get(name)]:
+        problems.append(
+            f"PyMC 5 inverts the normalising constant of the LKJ prior of {listing(names)}, so the "
+            "factor is wrong unless eta is the same in both models: use PyMC 6."
+        )
+    return problems
 
 
 def support_problems(

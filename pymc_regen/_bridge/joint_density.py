@@ -15,6 +15,7 @@ from pymc.logprob.transforms import IntervalTransform
 from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph import Op, Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorConstant
 
 from pymc_regen._bridge.batch import BatchFunction, plain_tensor
 from pymc_regen._types import Array
@@ -122,3 +123,18 @@ def _improper_kinds(op: Op) -> list[str]:
     return [
         kind.__name__ for kind in (pm.Flat, pm.HalfFlat, pm.ICAR) if isinstance(op, kind.rv_type)
     ]
+
+
+def misnormalised_lkj(model: pm.Model) -> dict[str, list[float]]:
+    """Under PyMC 5, whose LKJ constant has the wrong sign: such priors, with their n and eta."""
+    if not pm.__version__.startswith("5."):
+        return {}
+    return {
+        rv.name: [float(v.data) for v in rv.owner.inputs if _is_scalar_constant(v)]
+        for rv in model.free_RVs
+        if "LKJ" in type(rv.owner.op).__name__
+    }
+
+
+def _is_scalar_constant(variable: Variable) -> bool:
+    return isinstance(variable, TensorConstant) and variable.ndim == 0
