@@ -1,5 +1,6 @@
 """rg.Atom as a step method under plain pm.sample."""
 
+import io
 import logging
 
 import cloudpickle
@@ -10,6 +11,7 @@ import pytensor.tensor as pt
 import pytest
 from pymc.step_methods.compound import BlockedStep
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
+from rich.console import Console
 from scipy import special, stats
 
 import pymc_regen as rg
@@ -75,14 +77,14 @@ def test_inner_statistics_describe_the_stored_draws(nuts_trace):
     assert (np.ptp(recorded["step_size"].values, axis=1) == 0).all()
 
 
-def test_spawned_processes_make_the_same_draws_and_show_progress(
-    nuts, nuts_trace, capsys, monkeypatch
-):
+def test_spawned_processes_make_the_same_draws_and_show_progress(nuts, nuts_trace, monkeypatch):
+    shown = io.StringIO()
+    monkeypatch.setattr(Console, "file", shown)
     monkeypatch.setenv("COLUMNS", "200")
     other = sample(nuts, 800, chains=2, cores=2, mp_ctx="spawn", progressbar=True)
     assert other.posterior["x"].equals(nuts_trace.posterior["x"])
     assert other.sample_stats["regeneration"].equals(nuts_trace.sample_stats["regeneration"])
-    assert "Divergences" in capsys.readouterr().out
+    assert "Divergences" in shown.getvalue()
 
 
 def dense_hmc(model):
@@ -127,7 +129,7 @@ def test_discrete_variables(mixed):
         "count^2": (lambda d: d["count"][:, 0] ** 2, 6.0),
         "x on": (lambda d: d["x"] * d["on"][:, 0], 0.3 * 2.3),
     }
-    check_trace(sample(mixed), exact)
+    check_trace(sample(mixed, 500, tune=150), exact)
     assert_settings_fix_the_tours(mixed)
 
 
@@ -140,7 +142,7 @@ def test_transforms_potentials_missing_data_and_dims():
         with pytest.warns(UserWarning, match="missing"):
             pm.Normal("y", pm.Normal("mu"), observed=[1.0, np.nan])
         short = pm.NUTS(max_treedepth=2, early_max_treedepth=2, **UNCOMPILED)
-        trace = sample(rg.Atom(short), 400)
+        trace = sample(rg.Atom(short), 400, tune=200)
 
     def correlation(d):
         return d["root"][:, 1] / np.hypot(d["root"][:, 1], d["root"][:, 2])
@@ -154,6 +156,20 @@ def test_transforms_potentials_missing_data_and_dims():
     }
     check_trace(trace, exact)
     assert list(trace.posterior["shares"]["part"]) == ["a", "b", "c"]
+
+
+def test_a_pooled_run_extends_with_a_step_that_never_tuned(nuts):
+    model, fresh = nuts._flat.model, cloudpickle.loads(cloudpickle.dumps(nuts))
+    fresh._reset_pilot(100, np.random.default_rng(0))
+    run = rg.sample(
+        100, tune=200, chains=2, cores=1, step=nuts, model=model, random_seed=1, **QUIET
+    )
+    longer, again = (
+        rg.extend(run, 300, step=s, model=model, cores=1, **QUIET) for s in (nuts, fresh)
+    )
+    check_trace(longer, SKEWED)
+    assert longer.posterior["x"].equals(again.posterior["x"])
+    assert np.ptp(again.sample_stats["step_size"].values) == 0
 
 
 def test_pooled_pilots_keep_the_shortest_stride(nuts):
