@@ -139,6 +139,7 @@ class Atom(RegenerativeStep):
     ) -> Tuned:
         flat, tuned = self._flat, self._inner.pool(states)
         draws = np.concatenate([pilot.draws for pilot in pilots])
+        density: Density
         if self._reentry is None:
             fit = fit_reentry(
                 pilots,

@@ -165,7 +165,7 @@ def test_a_pooled_run_extends_with_a_step_that_never_tuned(nuts):
         100, tune=200, chains=2, cores=1, step=nuts, model=model, random_seed=1, **QUIET
     )
     longer, again = (
-        rg.extend(run, 300, step=s, model=model, cores=1, **QUIET) for s in (nuts, fresh)
+        rg.extend(run, 300, step=s, model=s._flat.model, cores=1, **QUIET) for s in (nuts, fresh)
     )
     check_trace(longer, SKEWED)
     assert longer.posterior["x"].equals(again.posterior["x"])
