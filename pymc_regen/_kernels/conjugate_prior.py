@@ -52,11 +52,11 @@ def read_prior(logp: Callable[[Array], Array], effects: Effects, fixed: int, sca
     """The prior that ``logp`` has if it is conjugate, or a flat one if it cannot be."""
     flat = _flat_prior(effects, fixed)
     likelihood = VarianceComponents(effects, flat).logp
-    components, small, large = len(effects.counts), 1e-8 / scale**2, 1e8 / scale**2
+    components, small, large = len(effects.counts), 1e-8 / scale**2, 1e20 / scale**2
     origin = np.r_[np.zeros(effects.size), np.full(components, small)]
 
-    def rise(moves: Array) -> Array:
-        positions = origin + np.vstack([np.zeros_like(origin), moves])
+    def rise(moves: Array, start: Array = origin) -> Array:
+        positions = start + np.vstack([np.zeros_like(start), moves])
         with np.errstate(invalid="ignore"):
             log_prior = logp(positions) - likelihood(positions)
             return log_prior[1:] - log_prior[0]
@@ -64,17 +64,26 @@ def read_prior(logp: Callable[[Array], Array], effects: Effects, fixed: int, sca
     def axes(indices: Array) -> Array:
         return (indices[:, None] == np.arange(len(origin))).astype(float)
 
+    # A rate is read best where its sum of squares is least: at zero, or for the noise at a fit.
+    ridge = flat._replace(precision=1e-6 * np.eye(fixed) / scale**2)
+    fit = effects.draw(np.full(components, scale**-2), np.zeros(effects.size), ridge)
+    starts = [origin] * (components - 1) + [np.r_[fit, origin[effects.size :]]]
     precisions, betas = axes(effects.size + np.arange(components)), axes(np.arange(fixed))
     levels = np.array([1e4 * small, large])
-    rises = np.array([rise((level - small) * precisions) for level in levels])
+    rises = np.transpose(
+        [rise(np.outer(levels - small, a), x) for a, x in zip(precisions, starts, strict=True)]
+    )
     reach = 1e3 * scale
     along = rise(reach * betas)
     across = np.array([rise(reach * (beta + betas)) for beta in betas]).reshape(fixed, fixed)
     if not all(np.isfinite(part).all() for part in (rises, along, across)):
         return flat
 
-    powers, rates = np.linalg.solve(np.c_[np.log(levels / small), small - levels], rises)
-    rates[np.abs(rates) < _NOISE / large + 1e-12 * effects.squares(origin[: effects.size])] = 0
+    terms = np.c_[np.log(levels / small), small - levels]
+    powers, rates = np.linalg.solve(terms / levels[:, None], rises / levels[:, None])
+    rounding = np.full(components, 1e-4 / large)
+    rounding[-1] += 1e-9 * effects.squares(fit)[-1]
+    rates[np.abs(rates) < rounding] = 0
     curvature = _denoised(along + along[:, None] - across)
     slope = _denoised(along + np.diag(curvature) / 2)
     return Prior(np.round(powers + 1, 8), rates, curvature / reach**2, slope / reach)

@@ -90,3 +90,10 @@ def test_priors_are_read_off_the_density_in_any_units(unit, shapes, rate, precis
     np.testing.assert_allclose(found.shapes, prior.shapes, atol=1e-7)
     for ours, true in zip(found[1:], prior[1:], strict=True):
         np.testing.assert_allclose(ours, true, rtol=1e-6)
+
+
+def test_small_rates_are_read_beside_data_far_from_zero():
+    effects = OneWayEffects(1e6 + Y, GROUP, 6)
+    prior = Prior(SHAPES, np.full(2, 0.01), np.zeros((1, 1)), np.zeros(1))
+    found = read_prior(VarianceComponents(effects, prior).logp, effects, 1, 1e6)
+    np.testing.assert_allclose(found.rates, prior.rates, rtol=1e-6)
