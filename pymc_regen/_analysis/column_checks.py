@@ -77,7 +77,7 @@ class ColumnChecks:
             if sd is not None:
                 flags["sd tail"] = self._heavy_tails(sd, of_sd=True) & ~flags["tail"]
         for kind, flagged in flags.items():
-            for column in np.flatnonzero(flagged):
+            for column in np.flatnonzero(flagged).tolist():
                 self._found.setdefault(self._seen + column, []).append(kind)
         self._seen += len(estimate.value)
 
@@ -104,7 +104,7 @@ class ColumnChecks:
         if weights.log_weights is not None and not of_sd:
             limit = max(limit, _WEIGHTED_TAIL_LIMIT)
         suspect = estimate.degrees_of_freedom < min(_SUSPECT_DEGREES_OF_FREEDOM, count / 3)
-        for j in np.flatnonzero(suspect):
+        for j in np.flatnonzero(suspect).tolist():
             one = estimate.column(j)
             # A rare category stands out like a heavy tail, but is bounded.
             heavy[j] = (

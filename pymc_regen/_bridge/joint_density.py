@@ -18,6 +18,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorConstant
 
 from pymc_regen._bridge.batch import BatchFunction, plain_tensor
+from pymc_regen._bridge.repair import repaired
 from pymc_regen._types import Array
 
 Values = Mapping[str, Array]
@@ -30,7 +31,7 @@ class JointDensity:
     """
 
     def __init__(self, model: pm.Model) -> None:
-        self.model = model
+        self.model = model = repaired(model)
         #: A symbolic value for each free variable.
         self.inputs = {rv.name: rv.type(name=rv.name) for rv in model.free_RVs}
         self.priors = list(self.inputs)

@@ -252,7 +252,7 @@ class Weights:
 
     def mean(self, values: Array) -> Estimate:
         """The weighted mean of each column of ``values``, of shape (draws, p) or (draws,)."""
-        mean = _Mean(np.require(values.reshape(len(values), -1), float, "CW"), self)
+        mean = _Mean(np.require(values.reshape(len(values), -1), float, ["C", "W"]), self)
         return mean if self.simple else self.linearised(mean.value, mean.influence)
 
     def log_mean_weight(self) -> Estimate:

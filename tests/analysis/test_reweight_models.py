@@ -210,8 +210,8 @@ def test_a_factor_between_lkj_priors_is_right_or_warns():
         return model_of(lambda: pm.LKJCorr("r", n=2, eta=eta))
 
     r = 2 * stats.beta.ppf(special.ndtr(X), 2, 2) - 1
-    matrices = np.eye(2) + r[..., None, None] * (1 - np.eye(2))
-    trace = trace_of({"r": matrices if lkj(2)["r"].ndim == 2 else r[..., None]}, FLAGS)
+    factors = np.linalg.cholesky(np.eye(2) + r[..., None, None] * (1 - np.eye(2)))
+    trace = trace_of({"r": factors if lkj(2)["r"].ndim == 2 else r[..., None]}, FLAGS)
     assert not rg.bayes_factor(trace, lkj(2), model=lkj(2)).problems
     factor = rg.bayes_factor(trace, lkj(4), model=lkj(2))
     right = abs(factor.log_estimate) < 4 * factor.log_se

@@ -89,8 +89,8 @@ def funnel():
 
 
 def discrete():
-    pm.Binomial("x", 20, pm.Beta("p", 4, 6))
-    return {"tune": 500}
+    pm.BetaBinomial("x", n=20, alpha=4, beta=6)
+    return {"step": rg.Atom(pm.Metropolis()), "tune": 200}
 
 
 def sticky():
@@ -102,7 +102,7 @@ def sticky():
 def adapted():
     x = pm.Gamma("x", 2, 1)
     pm.Normal("other", x, 1)
-    return {"step": rg.Atom(pm.Metropolis(), adapt=True), "tune": 300}
+    return {"step": rg.Atom(pm.Metropolis(), adapt=True), "tune": 200}
 
 
 _HALF_NORMAL, _HALF_CAUCHY = stats.halfnorm(scale=3), stats.halfcauchy(scale=5)
