@@ -10,13 +10,14 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_regen._analysis.constant_checks import prior_constant_problems
 from pymc_regen._analysis.diagnose import diagnose
 from pymc_regen._analysis.many_runs import leading_tours, seed_problems, weakly_linked
 from pymc_regen._analysis.model_checks import check_same_data, free_values
 from pymc_regen._analysis.run_checks import warn
 from pymc_regen._bridge.flat_model import FlatModel, flat_model
 from pymc_regen._bridge.joint_density import improper_priors
-from pymc_regen._bridge.normalisation import repeats_itself, unnormalised_priors
+from pymc_regen._bridge.normalisation import repeats_itself
 from pymc_regen._compat import Trace
 from pymc_regen._display import Report, listing, with_error
 from pymc_regen._estimators.ratio import Estimate, Weights
@@ -178,11 +179,7 @@ def _bridge(data: Trace, model: pm.Model, random_seed: Any) -> MarginalLikelihoo
             f"The re-entry density barely overlaps the posterior ({overlap:.2%}), so the error may "
             "be too small: sample and tune for longer, or reparameterise the model."
         )
-    if cut := unnormalised_priors(model):
-        problems.append(
-            f"A transform may cut the prior of {listing(cut)}, which PyMC does not scale back to "
-            "one, so the estimate may be too low: add the missing constant as a pm.Potential."
-        )
+    problems += prior_constant_problems(model, model.named_vars)
     lower, upper = (limit.item() for limit in estimate.interval())
     se = estimate.se.item()
     return MarginalLikelihood(value, se, (lower, upper), overlap, problems, draws.method)

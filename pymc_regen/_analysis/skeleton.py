@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_regen._analysis.constant_checks import prior_constant_problems
 from pymc_regen._analysis.many_runs import link_problems, run_sizes
 from pymc_regen._analysis.model_checks import free_values
 from pymc_regen._bridge.hyperparameters import Hyperparameters, MovingDensity
@@ -99,6 +100,12 @@ def build_skeleton(
     density = MovingDensity(moving, earlier.values(names))
     mixture = fit_mixture(np.array([density(p) for p in points]), run_sizes(earlier.tours), labels)
     residuals = merge_tours(earlier.tours).sum(mixture.influence())
+    changing = [n for n in names if moving.used_by([moving.density.term_graphs[n]])]
+    problems = [
+        *problems,
+        *link_problems(mixture, earlier.tours, labels),
+        *prior_constant_problems(moving.model, changing),
+    ]
     runs = xr.Dataset(
         {
             "point": (("run", "hyperparameter"), points),
@@ -113,9 +120,7 @@ def build_skeleton(
         {"hyperparameter": moving.names},
         {
             fmt.FORMAT_ATTR: fmt.FORMAT_VERSION,
-            fmt.PROBLEMS_ATTR: json.dumps(
-                [*problems, *link_problems(mixture, earlier.tours, labels)]
-            ),
+            fmt.PROBLEMS_ATTR: json.dumps(problems),
             "stages": 1 if first_stage is None else 2,
         },
     )

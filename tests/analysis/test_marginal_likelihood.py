@@ -5,6 +5,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_regen as rg
+from pymc_regen._analysis.constant_checks import prior_constant_problems
 from tests import conjugate
 from tests.models import eight_schools
 from tests.synthetic import sticky_draws, trace_of
@@ -65,6 +66,13 @@ def test_bayes_factor_between_models_with_different_parameters():
         conjugate.Y, cov=np.eye(4) + 4
     )
     assert abs(factor.log_estimate - exact) < 4 * factor.log_se < 0.08
+
+
+def test_lkj_priors_are_flagged_where_pymc_inverts_their_constant():
+    with pm.Model() as model:
+        pm.LKJCorr("corr", n=2, eta=2)
+    assert bool(prior_constant_problems(model, ["corr"])) == pm.__version__.startswith("5.")
+    assert not prior_constant_problems(model, [])
 
 
 def test_improper_and_cut_priors():

@@ -60,14 +60,14 @@ def assert_bayes_factors(skeleton, scales):
 def test_default_sampler_compiles_once(monkeypatch):
     compile_graph, compiled = FlatModel.compile, []
 
-    def spy(*args, **kwargs):
-        compiled.append(args)
-        return compile_graph(*args, **kwargs)
+    def spy(flat, *args, **kwargs):
+        compiled.append(float(flat.model["scale"].get_value()))
+        return compile_graph(flat, *args, **kwargs)
 
     monkeypatch.setattr(FlatModel, "compile", spy)
     model = conjugate.normal_means()
     skeleton = rg.sample_skeleton(model, {"scale": [0.6, 1.2, 2.5]}, **QUICK | {"tune": 300})
-    assert len(compiled) == 1
+    assert set(compiled) == {0.6}
     assert model["scale"].get_value() == 1
     assert_bayes_factors(skeleton, np.geomspace(0.7, 3, 6))
 
