@@ -1,5 +1,6 @@
 """Drive PyMC's step methods from flat vectors, as moves that have no memory."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -201,6 +202,13 @@ def _refuse_unsuitable(method: BlockedStep, model: Any) -> None:
         )
     if isinstance(method, pm.DEMetropolisZ):
         raise inner_state.goes_on_adapting(method)
+    if isinstance(method, pm.CategoricalGibbsMetropolis) and method.astep == method.astep_prop:
+        # Its acceptance ratio uses probabilities that have already been renormalised.
+        warnings.warn(
+            f"In PyMC 5.28 and 6.5, {name}(proposal='proportional') does not leave the posterior "
+            "invariant, so estimates would be biased. Use proposal='uniform'.",
+            stacklevel=2,
+        )
     if foreign := [var.name for var in method.vars if var not in model.value_vars]:
         raise ValueError(
             f"{name} was made for another model, whose variables it updates: {', '.join(foreign)}. "

@@ -263,6 +263,13 @@ def test_refused_steps(skewed, make, error, message):
         rg.Atom(make(skewed))
 
 
+def test_warns_of_a_biased_inner_step():
+    with pm.Model(), pytensor.config.change_flags(mode="FAST_COMPILE"):
+        kind = pm.Categorical("kind", [0.1, 0.3, 0.6])
+        with pytest.warns(UserWarning, match="proposal='uniform'"):
+            rg.Atom(pm.CategoricalGibbsMetropolis([kind], proposal="proportional"))
+
+
 def test_refuses_a_step_of_another_model(nuts):
     with pm.Model():
         pm.Normal("x")
