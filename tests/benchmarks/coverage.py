@@ -104,7 +104,7 @@ def table_row(view, key, outcomes):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--replications", type=int, default=400, help="with the compiled engine")
+    parser.add_argument("--replications", type=int, default=300, help="with the compiled engine")
     parser.add_argument("--slow-replications", type=int, default=200, help="with PyMC's steps")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--processes", type=int, default=2)

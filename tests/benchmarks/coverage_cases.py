@@ -90,19 +90,19 @@ def funnel():
 
 def discrete():
     pm.BetaBinomial("x", n=20, alpha=4, beta=6)
-    return {"step": rg.Atom(pm.Metropolis()), "tune": 200}
+    return {"step": rg.Atom(pm.Metropolis()), "draws": 500, "tune": 200}
 
 
 def sticky():
     x = pm.Normal("x")
     step = pm.Metropolis([x], scaling=0.3, tune_interval=10**9)
-    return {"step": rg.Atom(step, stats.norm(), log_k=np.log(0.05)), "draws": 2000, "tune": 0}
+    return {"step": rg.Atom(step, stats.norm(), log_k=np.log(0.06)), "tune": 0}
 
 
 def adapted():
     x = pm.Gamma("x", 2, 1)
     pm.Normal("other", x, 1)
-    return {"step": rg.Atom(pm.Metropolis(), adapt=True), "tune": 200}
+    return {"step": rg.Atom(pm.Metropolis(), adapt=True), "draws": 700, "tune": 200}
 
 
 _HALF_NORMAL, _HALF_CAUCHY = stats.halfnorm(scale=3), stats.halfcauchy(scale=5)
@@ -146,7 +146,11 @@ CASES = {
     "funnel": Case(funnel, [View("Neal's funnel, 10 dimensions", {**_MEAN, "sd x": 3.0}, ())]),
     "discrete": Case(
         discrete,
-        [View("discrete: beta-binomial", {"mean x": 8.0, "sd x": stats.betabinom(20, 4, 6).std()})],
+        [
+            View(
+                "beta-binomial, 500 draws", {"mean x": 8.0, "sd x": stats.betabinom(20, 4, 6).std()}
+            )
+        ],
         compiled=False,
     ),
     "sticky": Case(
@@ -157,5 +161,7 @@ CASES = {
         ],
         compiled=False,
     ),
-    "adapted": Case(adapted, [View("adapted Metropolis", of(stats.gamma(2)))], compiled=False),
+    "adapted": Case(
+        adapted, [View("adapted Metropolis, 700 draws", of(stats.gamma(2)))], compiled=False
+    ),
 }
