@@ -21,6 +21,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_regen._bridge.batch import BatchFunction, plain_tensor
 from pymc_regen._bridge.fingerprint import Fingerprint, probe_points
 from pymc_regen._bridge.layout import Layout
+from pymc_regen._bridge.repair import repaired
 from pymc_regen._types import Array
 
 _KEPT_MODELS = 8
@@ -30,7 +31,7 @@ _recent: "OrderedDict[int, FlatModel]" = OrderedDict()
 
 def flat_model(model: pm.Model | None = None) -> "FlatModel":
     """The flat form of a model, or of the one in context, with whatever it has compiled so far."""
-    model = pm.modelcontext(model)
+    model = repaired(pm.modelcontext(model))
     flat = _recent.pop(id(model), None)
     if flat is None or not flat.is_current():
         flat = FlatModel(model)

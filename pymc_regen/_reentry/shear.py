@@ -65,7 +65,10 @@ def _candidates(
     if len(block) == 1:
         evidence[block] = 0
     top = np.argsort(-evidence)[:2]
-    needed = max(0.0 if partners else 0.1 + 2 / math.sqrt(n), evidence.max() / 2)
+    needed = max(
+        0.0 if partners else (0.1 if len(block) == 1 else 0.03) + 2 / math.sqrt(n),
+        evidence.max() / 2,
+    )
     drivers = top[evidence[top] > needed]
     is_child = ~np.isin(block, drivers[:1])
     drivers = drivers[~np.isin(drivers, block[is_child])]

@@ -11,7 +11,8 @@ from pymc_regen._kernels.compiled.chain import Stretch, advance, join, make_sett
 from pymc_regen._kernels.compiled.ladder import Ladder, build_ladder, pace
 from pymc_regen._kernels.compiled.plan import Plan, affordable_rank, leapfrog_work, make_plan
 from pymc_regen._kernels.compiled.target import Target
-from pymc_regen._reentry.fit import choose_shares, fit_component, log_mass, pool
+from pymc_regen._reentry.candidates import fit_component, pool
+from pymc_regen._reentry.fit import choose_shares, held_out_weights, log_mass
 from pymc_regen._reentry.fitted import FittedDensity
 from pymc_regen._reentry.modes import group_by_mode
 from pymc_regen._reentry.transport import Mixture, combine, component
@@ -153,9 +154,7 @@ class WarmUp:
 
         for i in keep:
             density, plan = densities[i], None
-            weights = pools[i].logp[pools[i].n_fit :] - density.logpdf(
-                pools[i].draws[pools[i].n_fit :]
-            )
+            weights = held_out_weights(density, pools[i])
             if share > _SETTLED / 2 and weights.std() < _GOOD_FIT * 2:
                 plan = make_plan(self.target, density, weights, 4.0, 0.7, 64, self.rng)
             step_size = max(_geometric_mean([w.step_size for w in modes[i]]), 0.5 * size**-0.25)
