@@ -163,7 +163,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     folder = Path(os.environ.get("POSTERIORDB", "."))
     parser.add_argument("data", nargs="?", type=Path, default=folder / "data/dugongs_data.json.zip")
-    parser.add_argument("--draws", type=int, default=6000 if quick else 100_000)
+    parser.add_argument("--draws", type=int, default=6000 if quick else 60_000)
     parser.add_argument("--tour-length", type=float, default=50 if quick else 650)
     options = parser.parse_args()
     if not options.data.is_file():

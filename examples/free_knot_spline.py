@@ -170,7 +170,7 @@ def main():
     print(pd.concat({case: describe(trace) for case, trace in traces.items()}).round(5).to_string())
     for case, trace in traces.items():
         changes = np.abs(np.diff(trace.posterior["spare_on_right"])).sum()
-        print(f"{case}: {changes:.0f} changes of mode")
+        print(f"{case}: the first knot crossed 0.35, between the modes, {changes:.0f} times")
 
 
 if __name__ == "__main__":
