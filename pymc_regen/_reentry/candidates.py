@@ -22,7 +22,7 @@ from pymc_regen._types import Array, Pilot
 _HELD_OUT = 0.25
 _MIN_CURVED_DRAWS = 100
 _MANY_COORDINATES = 50  # from here on each candidate is costly to fit
-_NEARLY_EXACT = 0.25  # sd of the log weights
+_NEARLY_EXACT, _USABLE = 0.25, 3.0  # sd of the log weights
 _DOF_PER_DIMENSION = (math.inf, 10.0, 3.0, 1.0, 0.3)
 
 _Parts = dict[str, Array]  # keyword arguments of ``component``
@@ -75,7 +75,7 @@ def fit_component(
         if found and found[-1].spread < _NEARLY_EXACT:
             break
         explained = found and "links" in frame and len(found[-1].parts["stretch"]) < FEW_DIRECTIONS
-        if explained and size >= _MANY_COORDINATES:
+        if explained and size >= _MANY_COORDINATES and found[-1].spread < _USABLE:
             break
     if not found:
         return component(origin)

@@ -65,8 +65,9 @@ def _candidates(
     if len(block) == 1:
         evidence[block] = 0
     top = np.argsort(-evidence)[:2]
+    by_chance = (0.5 + math.sqrt(2 * math.log(allowed.sum() + 2))) / math.sqrt(n)
     needed = max(
-        0.0 if partners else (0.1 if len(block) == 1 else 0.03) + 2 / math.sqrt(n),
+        0.0 if partners else by_chance + 0.1 * (len(block) == 1),
         evidence.max() / 2,
     )
     drivers = top[evidence[top] > needed]

@@ -15,7 +15,6 @@ from pymc_regen._types import Array, Block, Tuned
 EngineUnavailable = NotCompilableError
 
 _WORK_A_CHUNK = 1e8
-_THREADS_PAY_FROM = 5000.0  # work a gradient
 
 
 class Engine:
@@ -46,7 +45,7 @@ class Engine:
         variables = [indices for indices in variables if len(indices)]
         length = max(tune, SHORTEST_WARM_UP)
         with ThreadPoolExecutor(cores) as threads:
-            each = threads.map if cores > 1 and target.work > _THREADS_PAY_FROM else map
+            each = threads.map if cores > 1 else map
             tuning, pilots = WarmUp(
                 target,
                 variables,

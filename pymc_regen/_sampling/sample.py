@@ -92,7 +92,8 @@ def sample(
     model : Model, optional
         By default, the model in context.
     target_accept : float, optional
-        The acceptance rate that NUTS tunes its step size for.
+        The acceptance rate that NUTS tunes its step size for. The compiled NUTS starts from 0.8,
+        and raises either value if the pilots diverge.
     nuts : dict, optional
         Arguments for NUTS. Any but ``target_accept`` and ``max_treedepth`` select PyMC's NUTS.
     initvals : dict or list of dict, optional

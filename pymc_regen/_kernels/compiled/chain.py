@@ -43,7 +43,7 @@ def make_settings(
     max_depth: int,
     *,
     betas: Array | tuple[float, ...] = (1.0,),
-    log_odds: Array | tuple[float, ...] = (),
+    log_odds: Array | tuple[float, ...] | float = (),
     nuts_share: float = 1.0,
     target_accept: float = 0.0,
 ) -> Settings:

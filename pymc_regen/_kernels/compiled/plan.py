@@ -20,7 +20,8 @@ _NUTS_SHARES = np.array([0.1, 0.2, 0.35, 0.5, 0.75, 1.0])  # never 0: NUTS finds
 _PROPOSALS_A_DRAW = np.geomspace(0.25, 2048, 27)
 _WORK_A_STORED_DRAW = 15_000.0
 _WORK_A_COORDINATE, _WORK_A_DIRECTION, _WORK_A_LINK = 6.0, 0.4, 10.0
-_LEAST_TAIL_INDEX = 0.5
+_TRIAL_PROPOSALS = 256
+_LEAST_TAIL_INDEX = 0.45
 _BULK, _TAIL = 0.95, np.geomspace(0.05, 1e-5, 20)  # the tail's levels are survival probabilities
 
 
@@ -53,15 +54,16 @@ def make_plan(
     log_weights: Array,
     steps: float,
     refresh: float,
-    proposals: int,
+    spent: float,
     rng: np.random.Generator,
 ) -> Plan:
     """The best plan that makes enough tours, or failing that the one that makes the most.
 
     ``log_weights`` is log π − log φ at draws from π that φ was not fitted to. A NUTS move takes
-    ``steps`` leapfrog steps, and is worth ``refresh`` of an independent draw.
+    ``steps`` leapfrog steps, and is worth ``refresh`` of an independent draw. Warm-up spent
+    ``spent`` evaluations an iteration, which makes a poor draw all the more wasteful.
     """
-    draws = density.sample(rng, proposals)
+    draws = density.sample(rng, _TRIAL_PROPOSALS)
     log_z = log_normaliser(log_weights, target.logp_batch(draws) - density.logpdf(draws))
     nuts_work = (steps + 1) * leapfrog_work(target, density.mixture)
     if not np.isfinite(log_z):
@@ -79,7 +81,7 @@ def make_plan(
     replaced = 1 - (1 - refresh * _NUTS_SHARES[:, None, None]) * (1 - chance)
     autocorrelation_time = np.sqrt((2 / replaced - 1) ** 2 @ mass)
     work = _NUTS_SHARES[:, None] * nuts_work + counts * proposal_work
-    overhead = _WORK_A_STORED_DRAW + nuts_work / 2  # the warm-up is paid for whatever we choose
+    overhead = _WORK_A_STORED_DRAW + 1.5 * spent * leapfrog_work(target, density.mixture)
     loss = np.where(
         rate >= min(_WANTED_RATE, rate[-1]), autocorrelation_time * (work + overhead), np.inf
     )
@@ -93,6 +95,8 @@ def _with_unseen_tail(log_weights: Array) -> tuple[Array, Array]:
     cut = min(int(_BULK * len(ordered)), len(ordered) - 2)
     bulk = ordered[np.linspace(0, cut, 40).astype(int)]
     # A Pareto tail. A short pilot can make it look light, so it is never taken to be.
-    index = max((ordered[cut + 1 :] - ordered[cut]).mean(), _LEAST_TAIL_INDEX)
+    index = max(
+        (ordered[cut + 1 :] - ordered[cut]).mean(), _LEAST_TAIL_INDEX + min(ordered.std(), 1) / 3
+    )
     tail = ordered[cut] + index * np.log(_TAIL[0] / _TAIL[1:])
     return np.concatenate([bulk, tail]), np.concatenate([np.full(40, _BULK / 40), -np.diff(_TAIL)])

@@ -34,8 +34,16 @@ class Target:
     owners: Any  # of the memory that the addresses point to
 
     def logp_batch(self, positions: Array) -> Array:
+        return self._evaluate(positions, np.empty((0, 0)))
+
+    def grad_batch(self, positions: Array) -> Array:
+        gradients = np.empty(positions.shape)
+        self._evaluate(positions, gradients)
+        return gradients
+
+    def _evaluate(self, positions: Array, gradients: Array) -> Array:
         values = np.empty(len(positions))
-        _densities(self.addresses, np.require(positions, float, "CW"), values)
+        _densities(self.addresses, np.require(positions, float, "CW"), values, gradients)
         return values
 
 
@@ -63,6 +71,9 @@ def log_density_and_gradient(target: Addresses, x: Array, gradient: Array) -> fl
 
 
 @kernel
-def _densities(target: Addresses, positions: Array, values: Array) -> None:
+def _densities(target: Addresses, positions: Array, values: Array, gradients: Array) -> None:
     for i in range(len(positions)):
-        values[i] = log_density(target, positions[i])
+        if len(gradients):
+            values[i] = log_density_and_gradient(target, positions[i], gradients[i])
+        else:
+            values[i] = log_density(target, positions[i])

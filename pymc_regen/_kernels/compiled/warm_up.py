@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_regen._kernels.compiled.chain import Stretch, advance, join, make_settings
 from pymc_regen._kernels.compiled.ladder import Ladder, build_ladder, pace
-from pymc_regen._kernels.compiled.plan import Plan, affordable_rank, leapfrog_work, make_plan
+from pymc_regen._kernels.compiled.plan import affordable_rank, leapfrog_work, make_plan
 from pymc_regen._kernels.compiled.target import Target
 from pymc_regen._reentry.candidates import fit_component, pool
 from pymc_regen._reentry.fit import choose_shares, held_out_weights, log_mass
@@ -21,15 +21,18 @@ from pymc_regen._types import Array, Pilot
 
 SHORTEST_WARM_UP = 150
 # Far from the posterior, long trajectories are wasted: (iterations, greatest tree depth).
-_APPROACH = ((8, 3), (8, 4), (12, 4), (16, 5), (20, 5))
+_APPROACH = ((8, 3), (10, 4), (16, 4), (26, 5))
 # Then each window ends with a fit: (its end as a share of what is left, greatest tree depth).
 _WINDOWS = ((0.04, 6), (0.11, 7), (0.24, 8), (0.45, 30), (0.8, 30))
-_SETTLED = 0.2  # from this share on, pilots may re-enter and negligible modes are given up
-_MOST_FIT_ROWS = 2400
-_GOOD_FIT = 0.8  # sd of the log weights below which re-entries are cheap
+_SETTLED = 0.2  # from this share on, divergences count and negligible modes are given up
+_TOLERATED_DIVERGENCES, _STRICTEST_ACCEPT = 0.002, 0.97
+_FIT_ROWS, _FIT_ROWS_A_COORDINATE, _MOST_FIT_ROWS = 700, 40, 2400
+# Standard deviations of the log weights:
+_GOOD_FIT = (0.45, 0.2)  # needs no new fit, at a window before the last and at the last
+_CHEAP_REENTRY = 1.6
 _FEWEST_TOURS = 0.04  # a draw, or else temper
 _LEVEL_DRAWS, _LEVEL_BURN, _TRIAL_DRAWS = 160, 8, 240
-_WORK_A_REPORT = 2e8
+_WORK_A_REPORT, _WORK_FOR_A_THREAD = 2e8, 4e5
 
 
 @dataclass
@@ -40,7 +43,7 @@ class _Walker:
     rng: np.random.Generator
     map: Mixture
     step_size: float = 0.25
-    plan: Plan | None = None
+    reentry: dict[str, Any] = field(default_factory=dict)  # arguments of make_settings
     history: list[Stretch] = field(default_factory=list)
 
 
@@ -78,10 +81,16 @@ class WarmUp:
             length = max(8, round(share * left) - done)
             self._walk(walkers, length, depth)
             done += length
-            spread = max(w.history[-1].column("log_weight").std() for w in walkers)
-            if spread > _GOOD_FIT / 2 or share == _WINDOWS[-1][0] or walkers[0].plan is None:
+            if share > _SETTLED:
+                self._heed_divergences(walkers)
+            weights = np.concatenate([w.history[-1].column("log_weight") for w in walkers])
+            good = _GOOD_FIT[share == _WINDOWS[-1][0]]
+            if weights.std() > good or len(modes) > 1 or share == _WINDOWS[0][0]:
                 modes, log_shares = self._refit(walkers, 20 + round(0.65 * done), share)
-        self._walk(walkers, left - done, self.max_depth)
+            else:
+                for walker in walkers:
+                    walker.reentry = _pilot_reentry(weights)
+        self._walk(walkers, left - done, self.max_depth, for_fit=False)
         return self._conclude(modes, log_shares), [join(w.history) for w in walkers]
 
     def _approach(self, walkers: list[_Walker]) -> None:
@@ -95,28 +104,26 @@ class WarmUp:
                 walker.step_size = min(1.0, max(walker.step_size, 0.25 * (x != x[0]).any()))
                 walker.map = component(walker.position, scale=scale)
 
-    def _walk(self, walkers: list[_Walker], length: int, depth: int) -> None:
+    def _walk(self, walkers: list[_Walker], length: int, depth: int, for_fit: bool = True) -> None:
+        last = walkers[0].history[-1].column("n_evaluations").mean() if walkers[0].history else 8
+        work = last * leapfrog_work(self.target, walkers[0].map)
+        # Long windows are cut up, so that the progress bar moves and Ctrl-C is heard.
+        piece = max(50, int(_WORK_A_REPORT / work))
+
         def walk(walker: _Walker) -> None:
-            options: dict[str, Any] = {"target_accept": self.target_accept}
-            if walker.plan:
-                share = max(0.25, walker.plan.nuts_share)
-                options |= {"betas": (0, 1), "log_odds": (walker.plan.log_k,), "nuts_share": share}
-            settings = make_settings(walker.step_size, min(depth, self.max_depth), **options)
-            # Long windows are cut up, so that the progress bar moves and Ctrl-C is heard.
-            steps = walker.history[-1].column("n_steps").mean() + 1 if walker.history else 8
-            piece = max(50, int(_WORK_A_REPORT / (steps * leapfrog_work(self.target, walker.map))))
+            settings = make_settings(
+                walker.step_size,
+                min(depth, self.max_depth),
+                target_accept=self.target_accept,
+                **walker.reentry,
+            )
+            free = for_fit and not walker.reentry  # NUTS has the gradients already
             parts = []
             for start in range(0, length, piece):
-                count = min(piece, length - start)
+                count, at = min(piece, length - start), walker.position
                 parts.append(
                     advance(
-                        self.target,
-                        walker.map,
-                        settings,
-                        walker.position,
-                        count,
-                        walker.rng,
-                        gradients=True,
+                        self.target, walker.map, settings, at, count, walker.rng, gradients=free
                     )
                 )
                 walker.position = parts[-1].positions[-1]
@@ -126,18 +133,32 @@ class WarmUp:
                 walker.history[-1].column("step_size")[length // 2 :]
             )
 
-        list(self.each(walk, walkers))
+        list((self.each if work * length > _WORK_FOR_A_THREAD else map)(walk, walkers))
+
+    def _heed_divergences(self, walkers: list[_Walker]) -> None:
+        """Take smaller steps from now on if the last window diverged."""
+        diverged = np.mean([w.history[-1].column("diverging").mean() for w in walkers])
+        if diverged > _TOLERATED_DIVERGENCES:
+            stricter = min(1 - (1 - self.target_accept) / 2.5, _STRICTEST_ACCEPT)
+            self.target_accept = max(self.target_accept, stricter)
+
+    def _recent(self, walker: _Walker, draws: int, stride: int) -> Pilot:
+        whole = join(walker.history[-3:])
+        tail = whole.rows(slice(-draws, None, stride))
+        recorded = len(whole.gradients) == len(whole.positions)
+        gradients = tail.gradients if recorded else self.target.grad_batch(tail.positions)
+        return Pilot(tail.positions, tail.column("lp"), gradients)
 
     def _refit(
         self, walkers: list[_Walker], recent: int, share: float
     ) -> tuple[list[list[_Walker]], Array]:
         """Give each mode's pilots a map fitted to their last ``recent`` draws."""
-        stride = -(-recent * len(walkers) // _MOST_FIT_ROWS)
-        tails = [join(w.history[-3:]).rows(slice(-recent, None, stride)) for w in walkers]
-        groups = group_by_mode([tail.positions for tail in tails])
-        pilots = [Pilot(tail.positions, tail.column("lp"), tail.gradients) for tail in tails]
-        pools = [pool([pilots[i] for i in group]) for group in groups]
         size = len(walkers[0].position)
+        rows = min(_FIT_ROWS + _FIT_ROWS_A_COORDINATE * size, _MOST_FIT_ROWS)
+        stride = -(-recent * len(walkers) // rows)
+        pilots = list(self.each(lambda walker: self._recent(walker, recent, stride), walkers))
+        groups = group_by_mode([pilot.draws for pilot in pilots])
+        pools = [pool([pilots[i] for i in group]) for group in groups]
         rank = affordable_rank(self.target, size)
         densities = [_density(fit_component(p, self.variables, rank, self.rng)) for p in pools]
         modes = [[walkers[i] for i in group] for group in groups]
@@ -153,13 +174,12 @@ class WarmUp:
                 heaviest.append(stray)
 
         for i in keep:
-            density, plan = densities[i], None
-            weights = held_out_weights(density, pools[i])
-            if share > _SETTLED / 2 and weights.std() < _GOOD_FIT * 2:
-                plan = make_plan(self.target, density, weights, 4.0, 0.7, 64, self.rng)
+            weights = held_out_weights(densities[i], pools[i])
+            reentry = _pilot_reentry(weights) if share > _WINDOWS[0][0] else {}
             step_size = max(_geometric_mean([w.step_size for w in modes[i]]), 0.5 * size**-0.25)
             for walker in modes[i]:
-                walker.map, walker.plan, walker.step_size = density.mixture, plan, step_size
+                walker.map, walker.reentry = densities[i].mixture, reentry
+                walker.step_size = step_size
         return [modes[i] for i in keep], log_shares
 
     def _conclude(self, modes: list[list[_Walker]], log_shares: Array) -> Tuning:
@@ -172,7 +192,8 @@ class WarmUp:
         steps = last.column("n_steps").sum() / max(1, np.count_nonzero(last.column("n_steps")))
         # NUTS does not move between modes.
         refresh = _refresh([w.history[-1] for w in walkers]) * (1 if len(modes) == 1 else 0.2)
-        plan = make_plan(self.target, density, weights, steps, refresh, 400, self.rng)
+        spent = np.concatenate([s.column("n_evaluations") for s in walkers[0].history]).mean()
+        plan = make_plan(self.target, density, weights, steps, refresh, spent, self.rng)
         if plan.rate >= _FEWEST_TOURS:
             atom = Ladder(np.array([0.0, 1.0]), np.array([plan.log_k]))
             return Tuning(density, atom, step_size, plan.nuts_share, plan.work)
@@ -214,6 +235,13 @@ class WarmUp:
         evaluations = trial.column("n_steps").mean() + factor * trial.column("n_evaluations").mean()
         work = evaluations * leapfrog_work(self.target, density.mixture)
         return Tuning(density, ladder, step_size, 1.0, work)
+
+
+def _pilot_reentry(weights: Array) -> dict[str, Any]:
+    """Cheap re-entries for a pilot. The worse the fit, the more is left to NUTS."""
+    if not weights.std() < _CHEAP_REENTRY:
+        return {}
+    return {"betas": (0, 1), "log_odds": weights.mean(), "nuts_share": 0.1 + 0.5 * weights.std()}
 
 
 def _density(mixture: Mixture) -> FittedDensity:
