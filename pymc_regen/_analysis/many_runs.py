@@ -65,7 +65,7 @@ def weigh_runs(
         mixture = RunMixture(log_densities, sizes, fitted.log_constants)
         residuals = earlier.tours.sum(fitted.influence())
         # A run's weights are proportional to its constant (eq. 2.20).
-        slopes = np.repeat(np.linalg.qr(residuals, mode="r").T, sizes, axis=0)
+        slopes = np.repeat(np.asarray(np.linalg.qr(residuals, mode="r")).T, sizes, axis=0)
         problems = link_problems(fitted, earlier.tours, names)
         problems += [f"First stage: {text}" for text in run_problems(earlier)]
 

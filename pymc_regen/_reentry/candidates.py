@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,7 @@ _MANY_COORDINATES = 50  # from here on each candidate is costly to fit
 _NEARLY_EXACT, _USABLE = 0.25, 3.0  # sd of the log weights
 _DOF_PER_DIMENSION = (math.inf, 10.0, 3.0, 1.0, 0.3)
 
-_Parts = dict[str, Array]  # keyword arguments of ``component``
+_Parts = dict[str, Any]  # keyword arguments of ``component``
 
 
 class Pool(NamedTuple):

@@ -9,7 +9,7 @@ from pymc_regen._types import Array
 def log_normaliser(under_target: Array, under_reentry: Array) -> float:
     """Meng and Wong's (1996) optimal bridge estimate of log Z.
 
-    The arguments are log π − log φ at draws from π and from φ. It is -inf where they do not overlap.
+    The arguments are log π − log φ at draws from π and from φ. With no overlap it is -inf.
     """
     both = np.concatenate([under_target, under_reentry])
     if not (np.isfinite(under_target).any() and np.isfinite(under_reentry).any()):

@@ -92,7 +92,7 @@ def combine(components: Sequence[Mixture], log_shares: Array) -> Mixture:
     for arrays in zip(*components, strict=True):
         padded = np.zeros((len(arrays), *np.max([a.shape for a in arrays], axis=0)[1:]))
         for row, array in enumerate(arrays):
-            padded[(row, *map(slice, array.shape[1:]))] = array[0]
+            padded[row, ...][tuple(slice(n) for n in array.shape[1:])] = array[0]
         fields.append(padded)
     return as_mixture([log_shares - np.logaddexp.reduce(log_shares), *fields[1:]])
 
@@ -287,7 +287,7 @@ def rows_to_base(
     mixture: Mixture, c: int, x: Array, grads: Array | None = None
 ) -> tuple[Array, Array, Array | None]:
     """Base points, ``log_term`` and, if given, pulled-back gradients of the rows of x."""
-    x = np.require(x, float, "CW")
+    x = np.require(x, float, ["C", "W"])
     z, terms = np.empty_like(x), np.empty(len(x))
     pulled = np.array(x[:0] if grads is None else grads, dtype=float, order="C")
     _rows_to_base(mixture, c, x, z, terms, pulled)

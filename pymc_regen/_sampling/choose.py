@@ -9,7 +9,7 @@ import pymc as pm
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 
 from pymc_regen._bridge.flat_model import FlatModel
-from pymc_regen._sampling.engine import Engine, EngineUnavailable
+from pymc_regen._sampling.engine import CompiledNUTS, EngineUnavailable
 from pymc_regen._sampling.protocol import TourSampler
 from pymc_regen._sampling.step_sampler import StepSampler
 from pymc_regen._steps.atom import Atom
@@ -69,7 +69,7 @@ def choose_sampler(
 
 def _engine(flat: FlatModel, options: Mapping[str, Any]) -> TourSampler | None:
     try:
-        return Engine(flat, **options)
+        return CompiledNUTS(flat, **options)
     except EngineUnavailable as reason:
         if flat not in _told_of_fallback:
             _told_of_fallback.add(flat)

@@ -17,7 +17,7 @@ EngineUnavailable = NotCompilableError
 _WORK_A_CHUNK = 1e8
 
 
-class Engine:
+class CompiledNUTS:
     """A ``TourSampler`` for continuous models that numba compiles."""
 
     threaded = True
@@ -59,6 +59,7 @@ class Engine:
             **tuning.ladder._asdict(),
             "step_size": tuning.step_size,
             "nuts_share": tuning.nuts_share,
+            "careful_share": tuning.careful_share,
             "max_depth": self._max_depth,
             "work": tuning.work,
         }
@@ -86,6 +87,7 @@ class Engine:
             betas=tuned["engine.betas"],
             log_odds=tuned["engine.log_odds"],
             nuts_share=float(tuned["engine.nuts_share"]),
+            careful_share=float(tuned["engine.careful_share"]),
         )
         parts = []
         while True:

@@ -180,7 +180,7 @@ def _same_sampler(flat: FlatModel, state: RunState, **given: Any) -> TourSampler
             f"This run used {settings['sampler']} with its own `{'` and `'.join(missing)}`, which "
             "a trace cannot hold. Pass the same to rg.extend."
         )
-    sampler = choose_sampler(flat, **options, engine=settings["sampler"] == "Engine")
+    sampler = choose_sampler(flat, **options, engine=settings["sampler"] == "CompiledNUTS")
     if describe(sampler) != settings["sampler"]:
         raise ValueError(
             f"This run was tuned for {settings['sampler']}, and cannot go on with "

@@ -42,7 +42,7 @@ def _diverging(run: Draws) -> Array:
     diverging = run.stat(fmt.DIVERGING)
     if diverging is None:
         return np.zeros(run.tours.draws, bool)
-    return diverging.reshape(len(diverging), -1).any(axis=1)
+    return np.asarray(diverging.reshape(len(diverging), -1).any(axis=1))
 
 
 def with_weights(

@@ -79,7 +79,7 @@ LADDER = {"betas": (0, 0.2, 0.6, 1), "log_odds": (-0.4, 0.9, 0.2)}
     ("mixture", "options"),
     [
         (ONE, ATOM | {"nuts_share": 0.3}),
-        (ONE, {"betas": (0, 1), "log_odds": (-1.5,)}),
+        (ONE, {"betas": (0, 1), "log_odds": (-1.5,), "careful_share": 0.2}),
         (OVERLAPPING, {"betas": (0, 1), "log_odds": (-1.0,)}),
         (ONE, LADDER),
         (OVERLAPPING, LADDER | {"nuts_share": 0.5}),

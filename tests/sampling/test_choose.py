@@ -24,7 +24,7 @@ def sampler_of(trace):
 
 def test_the_engine_is_the_default_on_any_workers(model):
     alone = sample(tours=45_000, model=model)
-    assert sampler_of(alone) == "Engine"
+    assert sampler_of(alone) == "CompiledNUTS"
     assert_same_draws(sample(tours=45_000, model=model, cores=2), alone)
     with ProcessPoolExecutor(1, get_context("fork")) as pool:
         pool.submit(int).result()  # so that the engine must be pickled

@@ -11,7 +11,7 @@ from pytensor.graph import Apply, Op
 import pymc_regen as rg
 from pymc_regen._bridge import jit
 from pymc_regen._bridge.flat_model import flat_model
-from pymc_regen._sampling.engine import Engine, EngineUnavailable
+from pymc_regen._sampling.engine import CompiledNUTS, EngineUnavailable
 from tests import hard, models
 
 QUIET = {"chains": 4, "cores": 1, "quiet": True, "random_seed": 0}
@@ -61,7 +61,7 @@ def resizable():
 
 
 def test_ten_thousand_parameters_need_no_square_matrix(resizable):
-    Engine(flat_model(resizable))
+    CompiledNUTS(flat_model(resizable))
     tracemalloc.start()
     try:
         idata = rg.sample(50, tune=150, pilots=2, model=resizable, **QUIET | {"chains": 1})
@@ -73,7 +73,7 @@ def test_ten_thousand_parameters_need_no_square_matrix(resizable):
 
 
 def test_new_data_need_no_compilation_and_cores_do_not_matter(resizable, monkeypatch):
-    Engine(flat_model(resizable))
+    CompiledNUTS(flat_model(resizable))
     monkeypatch.setattr(jit.CompiledModel, "__init__", None)
     pm.set_data({"centre": np.full(10_000, 5.0), "width": 0.5}, model=resizable)
     try:
@@ -104,4 +104,4 @@ def test_a_model_that_numba_cannot_compile_is_named_as_such():
     with pm.Model() as model:
         pm.Potential("pull", -PythonSquare()(pt.as_tensor(pm.Flat("x"))))
     with pytest.raises(EngineUnavailable, match="PythonSquare"):
-        Engine(flat_model(model))
+        CompiledNUTS(flat_model(model))

@@ -30,7 +30,7 @@ class Stretch(NamedTuple):
         kinds = dict.fromkeys(_WHOLE, np.int64) | dict.fromkeys(_FLAGS, np.bool_)
         names = [name for name in COLUMNS if name not in ("regeneration", "log_weight")]
         stats = {name: self.column(name).astype(kinds.get(name, np.float64)) for name in names}
-        stats["reached_max_treedepth"] = stats["tree_depth"] >= max_depth
+        stats["reached_max_treedepth"] = self.column("tree_depth") >= max_depth
         return Block(self.positions, self.column("regeneration") > 0, stats, closed)
 
 
@@ -46,10 +46,12 @@ def make_settings(
     log_odds: Array | tuple[float, ...] | float = (),
     nuts_share: float = 1.0,
     target_accept: float = 0.0,
+    careful_share: float = 0.0,
 ) -> Settings:
     """Settings of the types that the loop is compiled for. By default, plain NUTS."""
-    arrays = [np.array(array, dtype=float, ndmin=1) for array in (betas, log_odds, step_size)]
-    return Settings(*arrays, float(nuts_share), int(max_depth), float(target_accept))  # type: ignore[call-arg]
+    betas, log_odds, step_size = (np.array(a, float, ndmin=1) for a in (betas, log_odds, step_size))
+    rest = float(nuts_share), int(max_depth), float(target_accept), float(careful_share)
+    return Settings(betas, log_odds, step_size, *rest)
 
 
 def advance(

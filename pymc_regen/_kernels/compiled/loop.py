@@ -31,6 +31,7 @@ COLUMNS = (
     "n_evaluations",
 )
 _LONGEST_EXCURSION = 2_000_000  # evaluations
+_CAREFUL_STEP = 0.25
 LOST = -1
 
 
@@ -38,7 +39,8 @@ class Settings(NamedTuple):
     """``log_odds[i]`` is the log of level i's constant over that of the level above: BK's log k.
 
     A ladder of one level makes no excursions. A positive ``target_accept`` adapts ``step_size``,
-    which has one entry a component, in place.
+    which has one entry a component, in place. A ``careful_share`` of the NUTS moves take much
+    smaller steps, which lets a chain out of a region that is too curved for the usual ones.
     """
 
     betas: Array
@@ -47,6 +49,7 @@ class Settings(NamedTuple):
     nuts_share: float
     max_depth: int
     target_accept: float
+    careful_share: float
 
 
 @inner
@@ -129,6 +132,8 @@ def fill(
                     copy(x, spare[0])
                     copy(gradient, spare[1])
                 beta, step_size, used = settings.betas[level], settings.step_size[c], c
+                if settings.careful_share and rng.random() < settings.careful_share:
+                    step_size *= _CAREFUL_STEP
                 move = nuts(
                     target, mixture, c, beta, step_size, settings.max_depth, logp, work, rng
                 )

@@ -43,7 +43,7 @@ class Target:
 
     def _evaluate(self, positions: Array, gradients: Array) -> Array:
         values = np.empty(len(positions))
-        _densities(self.addresses, np.require(positions, float, "CW"), values, gradients)
+        _densities(self.addresses, np.require(positions, float, ["C", "W"]), values, gradients)
         return values
 
 

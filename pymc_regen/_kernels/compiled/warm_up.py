@@ -25,7 +25,7 @@ _APPROACH = ((8, 3), (10, 4), (16, 4), (26, 5))
 # Then each window ends with a fit: (its end as a share of what is left, greatest tree depth).
 _WINDOWS = ((0.04, 6), (0.11, 7), (0.24, 8), (0.45, 30), (0.8, 30))
 _SETTLED = 0.2  # from this share on, divergences count and negligible modes are given up
-_TOLERATED_DIVERGENCES, _STRICTEST_ACCEPT = 0.002, 0.97
+_TOLERATED_DIVERGENCES, _STRICTEST_ACCEPT, _CAREFUL_SHARE = 0.002, 0.93, 0.2
 _FIT_ROWS, _FIT_ROWS_A_COORDINATE, _MOST_FIT_ROWS = 700, 40, 2400
 # Standard deviations of the log weights:
 _GOOD_FIT = (0.45, 0.2)  # needs no new fit, at a window before the last and at the last
@@ -55,6 +55,7 @@ class Tuning:
     ladder: Ladder
     step_size: Array
     nuts_share: float
+    careful_share: float
     work: float
 
 
@@ -69,6 +70,7 @@ class WarmUp:
     rng: np.random.Generator
     each: Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
     report: Callable[[int], None]
+    careful_share: float = 0.0
 
     def run(self, starts: Sequence[Array], tune: int) -> tuple[Tuning, list[Stretch]]:
         """What tuning decided, and each pilot's draws."""
@@ -141,6 +143,7 @@ class WarmUp:
         if diverged > _TOLERATED_DIVERGENCES:
             stricter = min(1 - (1 - self.target_accept) / 2.5, _STRICTEST_ACCEPT)
             self.target_accept = max(self.target_accept, stricter)
+            self.careful_share = _CAREFUL_SHARE
 
     def _recent(self, walker: _Walker, draws: int, stride: int) -> Pilot:
         whole = join(walker.history[-3:])
@@ -162,6 +165,10 @@ class WarmUp:
         rank = affordable_rank(self.target, size)
         densities = [_density(fit_component(p, self.variables, rank, self.rng)) for p in pools]
         modes = [[walkers[i] for i in group] for group in groups]
+
+        if len(modes) == 1:  # a new fit is not always a better one
+            rivals = [densities[0], _density(walkers[0].map)]
+            densities = [min(rivals, key=lambda rival: held_out_weights(rival, pools[0]).mean())]
 
         keep, log_shares = list(range(len(modes))), np.zeros(len(modes))
         if len(modes) > 1 and share > _SETTLED:
@@ -196,7 +203,7 @@ class WarmUp:
         plan = make_plan(self.target, density, weights, steps, refresh, spent, self.rng)
         if plan.rate >= _FEWEST_TOURS:
             atom = Ladder(np.array([0.0, 1.0]), np.array([plan.log_k]))
-            return Tuning(density, atom, step_size, plan.nuts_share, plan.work)
+            return Tuning(density, atom, step_size, plan.nuts_share, self.careful_share, plan.work)
         return self._temper(walkers, density, step_size, weights)
 
     def _temper(
@@ -234,7 +241,7 @@ class WarmUp:
         ladder, factor = pace(ladder, trial)
         evaluations = trial.column("n_steps").mean() + factor * trial.column("n_evaluations").mean()
         work = evaluations * leapfrog_work(self.target, density.mixture)
-        return Tuning(density, ladder, step_size, 1.0, work)
+        return Tuning(density, ladder, step_size, 1.0, self.careful_share, work)
 
 
 def _pilot_reentry(weights: Array) -> dict[str, Any]:
