@@ -1,21 +1,24 @@
 """Effective draws a second of ``rg.sample``, beside nutpie and ``pm.sample``.
 
-Run ``python -m tests.benchmarks.speed``. Every sampler makes 4 chains of 1,000 draws on the same
-cores, after its own default warm-up. Each model and sampler gets a new process and an empty
-PyTensor cache; the cold time is that of compiling and one run. ESS is ArviZ's, the smallest over
-the free variables. ESS a second counts the whole sampling call with its warm-up, but not
-compilation; for ``pm.sample`` it counts only the time that PyMC itself reports. Figures are
-geometric means over the seeds, and a sampler that has used its time budget gets no further seed.
+Run ``python -m tests.benchmarks.speed``. Every sampler makes chains of 1,000 draws on the same
+cores, after its own default warm-up: 4 chains, or for the slow ``pm.sample`` one a core. Each model
+and sampler gets a new process and an empty PyTensor cache; the cold time is that of compiling and
+one run. ESS is ArviZ's, the smallest over the free variables. ESS a second counts the whole
+sampling call with its warm-up, but not compilation; for ``pm.sample`` it counts only the time that
+PyMC itself reports. Figures are geometric means over the seeds, and a sampler that has used its
+time budget gets no further seed. A run that passes the time limit is given up.
 """
 
 import argparse
 import json
 import logging
 import os
+import signal
 import subprocess
 import sys
 import tempfile
 import warnings
+from functools import partial
 from time import perf_counter
 
 import arviz as az
@@ -36,11 +39,14 @@ def timed(function, *arguments, **options):
 
 
 def regen_runs(model, cores):
-    def run(seed):
+    def run(seed, limit):
         options = {"chains": CHAINS, "cores": cores, "progressbar": False, "random_seed": seed}
-        return timed(rg.sample, DRAWS, model=model, **options)
+        trace, seconds = timed(rg.sample, DRAWS, model=model, **options)
+        return trace, seconds, cold or seconds
 
-    return run(1000)[1], {"regen": run}
+    cold = None
+    cold = run(1000, None)[1]
+    return {"regen": run}
 
 
 def nutpie_runs(model, cores):
@@ -48,50 +54,71 @@ def nutpie_runs(model, cores):
 
     compiled, compiling = timed(nutpie.compile_pymc_model, model)
 
-    def runner(adaptation):
+    def run(adaptation, seed, limit):
         options = {"draws": DRAWS, "chains": CHAINS, "cores": cores, "adaptation": adaptation}
-        quiet = {"progress_bar": False, "save_warmup": False}
-        return lambda seed: timed(nutpie.sample, compiled, seed=seed + 1, **options, **quiet)
+        options |= {"progress_bar": False, "save_warmup": False, "blocking": False}
+        start = perf_counter()
+        sampler = nutpie.sample(compiled, seed=seed + 1, **options)
+        try:
+            trace = sampler.wait(timeout=limit)
+        except TimeoutError:
+            sampler.cancel()
+            raise
+        seconds = perf_counter() - start
+        return trace, seconds, compiling + seconds
 
-    return compiling, {"diagonal": runner("diag"), "low rank": runner("low_rank")}
+    return {"diagonal": partial(run, "diag"), "low rank": partial(run, "low_rank")}
 
 
 def pymc_runs(model, cores):
     options = {"model": model, "nuts_sampler": "pymc", "compute_convergence_checks": False}
-    options |= {"chains": CHAINS, "cores": cores, "progressbar": False}
+    options |= {"chains": cores, "cores": cores, "progressbar": False}
 
-    def run(seed):
-        trace = pm.sample(DRAWS, random_seed=seed, **options)
-        return trace, trace.posterior.attrs["sampling_time"]
+    def give_up(*_):
+        raise TimeoutError
 
-    return timed(pm.sample, 1, tune=1, **options)[1], {"pymc": run}
+    def run(seed, limit):
+        signal.signal(signal.SIGALRM, give_up)
+        signal.alarm(round(limit))
+        trace, seconds = timed(pm.sample, DRAWS, random_seed=seed, **options)
+        signal.alarm(0)
+        return trace, trace.posterior.attrs["sampling_time"], seconds
+
+    return {"pymc": run}
 
 
 def measure(name, sampler, options):
-    """In a process of its own: for each mode, its cold time and a row for each seed."""
+    """In a process of its own: the figures of the sampler's best mode, or None if all gave up."""
     logging.getLogger("pymc").setLevel(logging.CRITICAL)
     warnings.simplefilter("ignore")
     model = benchmark_model(name)
     names = [rv.name for rv in model.free_RVs]
     prepare = {"regen": regen_runs, "nutpie": nutpie_runs, "pymc": pymc_runs}[sampler]
-    setup, modes = prepare(model, options.cores)
-    results = {}
-    for mode, run in modes.items():
+    results, limit = [], options.limit
+    for mode, run in prepare(model, options.cores).items():
         rows = []
         while len(rows) < options.seeds and sum(row["seconds"] for row in rows) < options.budget:
-            trace, seconds = run(len(rows))
-            row = {"seconds": seconds, "divergences": int(trace.sample_stats["diverging"].sum())}
+            try:
+                trace, seconds, cold = run(len(rows), limit)
+            except TimeoutError:
+                break
+            row = {"seconds": seconds, "cold": cold}
+            row["divergences"] = int(trace.sample_stats["diverging"].sum())
             row["tours"] = 1000 * float(np.mean(trace.sample_stats.get("regeneration", 0)))
             for method in ("bulk", "tail"):
                 sizes = az.ess(trace, var_names=names, method=method)
                 row[method] = min(float(sizes[n].min()) for n in names) / seconds
             rows.append(row)
-        cold = setup if sampler == "regen" else setup + rows[0]["seconds"]
-        means = {key: gmean([row[key] for row in rows]) for key in ("bulk", "tail", "seconds")}
-        means |= {key: np.mean([row[key] for row in rows]) for key in ("tours", "divergences")}
-        results[mode] = means | {"cold": cold, "seeds": len(rows), "mode": mode}
-    best = max(results.values(), key=lambda result: result["bulk"])
-    return best | {"cold": min(result["cold"] for result in results.values())}
+        if rows:
+            means = {key: gmean([row[key] for row in rows]) for key in ("bulk", "tail")}
+            means |= {key: np.mean([row[key] for row in rows]) for key in ("tours", "divergences")}
+            results.append(means | {"cold": rows[0]["cold"], "seeds": len(rows), "mode": mode})
+            # Past this, another mode would lose even with two effective draws a draw.
+            limit = min(limit, 1 + 2 * CHAINS * DRAWS / means["bulk"])
+    if not results:
+        return None
+    best = max(results, key=lambda result: result["bulk"])
+    return best | {"cold": min(result["cold"] for result in results)}
 
 
 def in_new_process(name, sampler, options):
@@ -109,7 +136,8 @@ def main():
     parser.add_argument("--models", nargs="+", choices=BENCHMARK_SET, default=BENCHMARK_SET)
     parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=SAMPLERS)
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--budget", type=float, default=10, help="seconds a model and sampler")
+    parser.add_argument("--budget", type=float, default=5, help="seconds a model and sampler")
+    parser.add_argument("--limit", type=float, default=75, help="seconds a run")
     parser.add_argument("--cores", type=int, default=2)
     parser.add_argument("--keep-cache", action="store_true", help="quicker, but no longer cold")
     parser.add_argument("--only", nargs=2, help=argparse.SUPPRESS)
@@ -130,7 +158,7 @@ def main():
         found = {sampler: in_new_process(name, sampler, options) for sampler in options.samplers}
         ours, theirs = found.get("regen"), found.get("nutpie")
         cells = [
-            " / ".join(f"{result[key]:,.0f}" for result in found.values())
+            " / ".join(f"{result[key]:,.0f}" if result else "–" for result in found.values())
             for key in ("bulk", "tail", "cold", "divergences", "seeds")
         ]
         cells += [theirs["mode"] if theirs else "", f"{ours['tours']:.0f}" if ours else ""]
