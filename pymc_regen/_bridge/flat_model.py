@@ -82,11 +82,6 @@ class FlatModel:
         value = float(self._logp(np.ascontiguousarray(position, dtype=float)))
         return value if value == value else -np.inf
 
-    def logp_and_grad(self, position: Array) -> tuple[float, Array]:
-        """As ``logp``, with a gradient that is zero in the discrete coordinates."""
-        value, gradient = self._logp_and_grad(np.ascontiguousarray(position, dtype=float))
-        return (float(value) if value == value else -np.inf), np.array(gradient)
-
     def logp_batch(self, positions: Array) -> Array:
         """``logp`` of each row."""
         with np.errstate(invalid="ignore"):
@@ -94,7 +89,7 @@ class FlatModel:
         return np.where(np.isnan(total), -np.inf, total)
 
     def grad_batch(self, positions: Array) -> Array:
-        """The gradient at each row."""
+        """The gradient at each row, which is zero in the discrete coordinates."""
         return self.layout.ravel(
             dict(zip(self.layout.names, self._gradients(*self._values(positions)), strict=True))
         )
@@ -260,10 +255,6 @@ class FlatModel:
     def _logp(self) -> Callable[[Array], Array]:
         position, [logp] = self.flat_graph(gradient=False)
         return self.compile(position, logp)
-
-    @cached_property
-    def _logp_and_grad(self) -> Callable[[Array], list[Array]]:
-        return self.compile(*self.flat_graph(gradient=True))
 
     def compile(self, position: Variable, outputs: Any, mode: str | None = None) -> Any:
         """A PyTensor function of the flat input, with parameter checks as the model wants them."""
