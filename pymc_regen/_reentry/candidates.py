@@ -64,9 +64,17 @@ def pool(pilots: Sequence[Pilot]) -> Pool:
 
 
 def fit_component(
-    mode: Pool, variables: Sequence[Array], max_rank: int, rng: np.random.Generator
+    mode: Pool,
+    variables: Sequence[Array],
+    max_rank: int,
+    rng: np.random.Generator,
+    *,
+    heavy: bool = False,
 ) -> Mixture:
-    """The candidate with the best held-out log density, with tails and a width to match."""
+    """The candidate with the best held-out log density, with tails and a width to match.
+
+    ``heavy`` insists on heavy tails, whatever the draws say.
+    """
     origin = mode.draws[: mode.n_fit].mean(axis=0)
     size = len(origin)
     found: list[_Candidate] = []
@@ -80,7 +88,7 @@ def fit_component(
     if not found:
         return component(origin)
     best = max(found, key=lambda candidate: candidate.score)
-    dofs = {max(3.0, multiple * size) for multiple in _DOF_PER_DIMENSION}
+    dofs = {max(3.0, m * size) for m in _DOF_PER_DIMENSION if m <= 1 or not heavy}
     _, variance, dof = max((*_radial_fit(best.radii, dof, size), dof) for dof in dofs)
     widened = best.parts | {"scale": best.parts["scale"] * math.sqrt(variance)}
     return component(origin, dof=dof, **widened)
