@@ -46,7 +46,7 @@ def fit_reentry(
     variables = [np.arange(len(discrete))[block] for block in blocks or [slice(None)]]
     rank_among_continuous = np.cumsum(~discrete) - 1
     variables = [rank_among_continuous[v] for v in variables if len(v) and not discrete[v].any()]
-    # A slow sampler seldom reaches a tail that φ misses, so its short runs would show no sign of it.
+    # A slow sampler seldom reaches a tail that φ misses, so a short run shows no sign of it.
     parts = [
         fit_component(_continuous(p, discrete), variables, max_rank, rng, heavy=True) for p in pools
     ]
