@@ -34,10 +34,13 @@ def fit_reentry(
     blocks: Sequence[slice] = (),
     logp_batch: Callable[[Array], Array] | None = None,
     max_rank: int = 200,
+    heavy: bool = True,
 ) -> Fit:
     """One component for each mode that the pilots found, with a share that follows its mass.
 
     ``blocks`` are the model's variables. ``logp_batch`` sharpens the estimate of the masses.
+    Tails are ``heavy`` by default: a slow sampler seldom reaches one that φ misses, and a short run
+    then shows no sign of it.
     """
     if min(len(pilot.draws) for pilot in pilots) < MIN_PILOT_DRAWS:
         raise ValueError("Too few tuning draws to fit a re-entry density. Increase tune.")
@@ -46,9 +49,9 @@ def fit_reentry(
     variables = [np.arange(len(discrete))[block] for block in blocks or [slice(None)]]
     rank_among_continuous = np.cumsum(~discrete) - 1
     variables = [rank_among_continuous[v] for v in variables if len(v) and not discrete[v].any()]
-    # A slow sampler seldom reaches a tail that φ misses, so a short run shows no sign of it.
     parts = [
-        fit_component(_continuous(p, discrete), variables, max_rank, rng, heavy=True) for p in pools
+        fit_component(_continuous(p, discrete), variables, max_rank, rng, heavy=heavy)
+        for p in pools
     ]
 
     def density(keep: Sequence[int], log_shares: Array) -> FittedDensity:

@@ -29,9 +29,9 @@ def funnel_pilot(rng, n):
     return Pilot(x, funnel_logp(x), np.hstack([dv, -rest * np.exp(-v)]))
 
 
-def fit(pilots, seed=0, **options):
+def fit(pilots, seed=0, heavy=False, **options):
     continuous = np.zeros(pilots[0].draws.shape[1], bool)
-    return fit_reentry(pilots, continuous, np.random.default_rng(seed), **options)
+    return fit_reentry(pilots, continuous, np.random.default_rng(seed), heavy=heavy, **options)
 
 
 def test_scores_fit_a_correlated_normal_where_moments_cannot():
@@ -98,6 +98,12 @@ def test_histograms_are_normalised_and_match_their_draws():
     assert mass.sum() == pytest.approx(1)
     draws = density.sample(rng, 20_000)
     assert (np.abs(draws.mean(axis=0) - mass @ grid) < 4 * draws.std(axis=0) / 141).all()
+
+
+def test_heavy_tails_cover_an_exponential_one_that_the_pilot_missed():
+    x = stats.truncexpon(3).rvs((400, 2), random_state=np.random.default_rng(8))
+    pilot, far = Pilot(x, -x.sum(axis=1)), np.array([[30.0, 30.0]])
+    assert fit([pilot], heavy=True).density.logpdf(far)[0] > -60
 
 
 def test_a_stuck_pilot_still_gives_a_density():
