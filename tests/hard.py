@@ -38,3 +38,14 @@ def sparse_counts(groups=1998):
         effect = pm.StudentT("effect", nu=4, mu=mean, sigma=scale, shape=groups)
         pm.Poisson("counts", pt.exp(effect), observed=counts)
     return model
+
+
+def robust_effects(groups=1998):
+    """Student-t effects seen through Student-t noise. Many have two modes; no fit overlaps."""
+    rng = np.random.default_rng(0)
+    y = rng.standard_t(3, groups) + rng.standard_t(3, groups)
+    with pm.Model() as model:
+        mean, scale = pm.Normal("mean", 0, 2), pm.HalfNormal("scale", 2)
+        effect = pm.StudentT("effect", nu=3, mu=mean, sigma=scale, shape=groups)
+        pm.StudentT("y", nu=3, mu=effect, sigma=1, observed=y)
+    return model

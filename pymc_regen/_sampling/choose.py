@@ -61,7 +61,7 @@ def choose_sampler(
     if engine and plain and set(nuts) <= _ENGINE_OPTIONS and (compiled := _engine(flat, nuts)):
         return compiled
     if nuts:
-        given, chosen = assign_step_methods(flat.model, methods=pm.STEP_METHODS)
+        given, chosen = assign_step_methods(flat.model, methods=pm.step_methods.STEP_METHODS)
         options = {"nuts": nuts} if pm.NUTS in chosen else {}
         step = instantiate_steppers(flat.model, given, chosen, step_kwargs=options)
     return StepSampler(Atom(step, reentry, adapt=adapt, model=flat.model))

@@ -1,4 +1,4 @@
-"""Many modes, and a large model that no fitted density overlaps.
+"""Many modes, and models of 2,000 parameters that are far from normal.
 
 Run ``python -m tests.benchmarks.hard_posteriors``. Funnels are in the coverage benchmark.
 """
@@ -37,15 +37,15 @@ def modes(seeds):
         )
 
 
-def no_overlap(draws):
-    with hard.sparse_counts():
+def no_overlap(build, draws):
+    with build():
         start = perf_counter()
         trace = rg.sample(draws, chains=2, random_seed=0, quiet=True)
         seconds = perf_counter() - start
     stats = trace.sample_stats
     ess = az.ess(trace)
     print(
-        f"\n2,000 parameters, {len(read_state(trace).tuned['engine.betas'])} levels: "
+        f"\n{build.__name__}, {len(read_state(trace).tuned['engine.betas'])} levels: "
         f"{1000 * stats['regeneration'].mean().item():.0f} tours per 1,000 draws; "
         f"{stats['n_evaluations'].mean().item():.0f} evaluations a draw, against "
         f"{stats['n_steps'].mean().item():.0f} for NUTS alone; {seconds:.0f} s for 2 × {draws} "
@@ -56,8 +56,9 @@ def no_overlap(draws):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--draws", type=int, default=500)
     arguments = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.CRITICAL)
     modes(arguments.seeds)
-    no_overlap(arguments.draws)
+    for model in (hard.sparse_counts, hard.robust_effects):
+        no_overlap(model, arguments.draws)
