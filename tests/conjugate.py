@@ -4,8 +4,8 @@ import numpy as np
 import pymc as pm
 from scipy import stats
 
-from pymc_regen._analysis.skeleton import build_skeleton
 from pymc_regen._bridge.hyperparameters import Hyperparameters
+from pymc_regen._reweight.skeleton import build_skeleton
 from pymc_regen._trace.read import read
 from tests.synthetic import trace_of
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_regen._analysis.columns import Columns, FilterVars, VarNames
-from pymc_regen._analysis.run_checks import pieces, run_problems, warn
-from pymc_regen._analysis.summary import check_probability
 from pymc_regen._compat import Trace
 from pymc_regen._plots.panels import panels, titled
+from pymc_regen._summaries.columns import Columns, FilterVars, VarNames
+from pymc_regen._summaries.run_checks import pieces, run_problems, warn
+from pymc_regen._summaries.summary import check_probability
 from pymc_regen._trace.read import read
 from pymc_regen._types import Array
 

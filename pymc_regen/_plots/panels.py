@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_regen._analysis.columns import Columns
-from pymc_regen._analysis.run_checks import warn
+from pymc_regen._summaries.columns import Columns
+from pymc_regen._summaries.run_checks import warn
 from pymc_regen._types import Array
 
 _MAX_PANELS = 40  # as ArviZ's plot.max_subplots

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_regen._analysis.columns import FilterVars, VarNames, select_names
-from pymc_regen._analysis.grid import BOUND, QUANTITY
-from pymc_regen._analysis.power_scale import PowerScaling
 from pymc_regen._plots.panels import panels
+from pymc_regen._reweight.grid import BOUND, QUANTITY
+from pymc_regen._reweight.power_scale import PowerScaling
+from pymc_regen._summaries.columns import FilterVars, VarNames, select_names
 from pymc_regen._types import Array
 
 _TITLES = {

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_regen._analysis.columns import Columns, FilterVars, VarNames
 from pymc_regen._compat import Trace
 from pymc_regen._estimators.tours import Tours
 from pymc_regen._plots.panels import panels, titled
+from pymc_regen._summaries.columns import Columns, FilterVars, VarNames
 from pymc_regen._trace.format import REGENERATION
 from pymc_regen._trace.read import read
 from pymc_regen._types import Array

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_regen._sampling.workers import is_dask_client
+from pymc_regen._sampling.execution.workers import is_dask_client
 
 _SEED_WORDS = 4
 

@@ -10,7 +10,7 @@ from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 
 from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._sampling.engine import CompiledNUTS, EngineUnavailable
-from pymc_regen._sampling.protocol import TourSampler
+from pymc_regen._sampling.execution.protocol import TourSampler
 from pymc_regen._sampling.step_sampler import StepSampler
 from pymc_regen._steps.atom import Atom
 from pymc_regen._steps.base import RegenerativeStep

@@ -7,8 +7,8 @@ import numpy as np
 
 from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._bridge.jit import NotCompilableError, compiled_model
-from pymc_regen._kernels.compiled import chain
-from pymc_regen._kernels.compiled.warm_up import SHORTEST_WARM_UP, WarmUp
+from pymc_regen._engine import chain
+from pymc_regen._engine.warm_up import SHORTEST_WARM_UP, WarmUp
 from pymc_regen._reentry.storage import pack, unpack
 from pymc_regen._types import Array, Block, Tuned
 

@@ -13,11 +13,11 @@ from pymc_regen._compat import Trace, get_group, group_names
 from pymc_regen._sampling import arguments as check
 from pymc_regen._sampling.chains import draw_chains
 from pymc_regen._sampling.choose import choose_sampler, describe
+from pymc_regen._sampling.execution.protocol import TourSampler
+from pymc_regen._sampling.execution.tasks import Runner
 from pymc_regen._sampling.output import Arrays, Output
 from pymc_regen._sampling.parallel_tours import MAX_TOUR_LENGTH, draw_tours, finish_tours
-from pymc_regen._sampling.protocol import TourSampler
 from pymc_regen._sampling.reporting import log_result, quietly
-from pymc_regen._sampling.tasks import Runner
 from pymc_regen._trace import format as fmt
 from pymc_regen._trace.state import RunState, read_state
 from pymc_regen._types import Array, Block

@@ -12,8 +12,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pymc_regen._progress import progress
+from pymc_regen._sampling.execution.tasks import Runner, Stream, Stretch, cut
 from pymc_regen._sampling.reporting import until_interrupted
-from pymc_regen._sampling.tasks import Runner, Stream, Stretch, cut
 from pymc_regen._types import Array, Block
 
 MAX_TOUR_LENGTH = 100_000

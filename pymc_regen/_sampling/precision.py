@@ -6,15 +6,15 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from pymc_regen._analysis.run_checks import tours_for_stable_lengths
 from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._estimators.ratio import Weights
 from pymc_regen._estimators.tours import Tours
 from pymc_regen._progress import progress
 from pymc_regen._sampling.arguments import positive_number
+from pymc_regen._sampling.execution.tasks import Runner
 from pymc_regen._sampling.parallel_tours import ParallelTours
 from pymc_regen._sampling.reporting import until_interrupted
-from pymc_regen._sampling.tasks import Runner
+from pymc_regen._summaries.run_checks import tours_for_stable_lengths
 from pymc_regen._types import Block
 
 _log = logging.getLogger("pymc.regen")

@@ -4,9 +4,9 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from pymc_regen._analysis.diagnose import diagnose
-from pymc_regen._analysis.run_checks import MAX_DIVERGENT_SHARE
 from pymc_regen._compat import Trace, get_group
+from pymc_regen._summaries.diagnose import diagnose
+from pymc_regen._summaries.run_checks import MAX_DIVERGENT_SHARE
 from pymc_regen._trace import format as fmt
 from pymc_regen._types import Block
 

@@ -13,14 +13,14 @@ from pymc_regen._compat import Trace
 from pymc_regen._progress import progress
 from pymc_regen._sampling import arguments as check
 from pymc_regen._sampling.chains import draw_chains
-from pymc_regen._sampling.checkpoint import Checkpoint
 from pymc_regen._sampling.choose import choose_sampler, describe
+from pymc_regen._sampling.execution.checkpoint import Checkpoint
+from pymc_regen._sampling.execution.tasks import Runner, Stream, generator
 from pymc_regen._sampling.memory import check_memory, memory_limit
 from pymc_regen._sampling.output import Output
 from pymc_regen._sampling.parallel_tours import MAX_TOUR_LENGTH, draw_tours
 from pymc_regen._sampling.precision import MIN_TOURS, Precision
 from pymc_regen._sampling.reporting import log_result, quietly
-from pymc_regen._sampling.tasks import Runner, Stream, generator
 from pymc_regen._trace.state import RunState
 
 _log = logging.getLogger("pymc.regen")

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pymc_regen._kernels.run import collect, run_kernel
-from pymc_regen._sampling.processes import report
-from pymc_regen._sampling.workers import Workers
+from pymc_regen._sampling.execution.processes import report
+from pymc_regen._sampling.execution.workers import Workers
 from pymc_regen._steps.base import RegenerativeStep
 from pymc_regen._types import Array, Block, Pilot, Tuned
 

@@ -12,7 +12,6 @@ from numpy.typing import DTypeLike
 from scipy import stats
 from scipy.special import logsumexp
 
-from pymc_regen._analysis.run_checks import MAX_PARETO_K
 from pymc_regen._bridge.flat_model import flat_model
 from pymc_regen._estimators.health import pareto_shape
 from pymc_regen._kernels.proposals import Defensive, Proposals, check_bound
@@ -21,6 +20,7 @@ from pymc_regen._reentry.fit import fit_reentry
 from pymc_regen._reentry.storage import pack, unpack
 from pymc_regen._steps.base import RegenerativeStep
 from pymc_regen._steps.inner import InnerSteps
+from pymc_regen._summaries.run_checks import MAX_PARETO_K
 from pymc_regen._types import Array, Draw, Kernel, Pilot, Tuned
 
 SHORTEST_PILOT = 50

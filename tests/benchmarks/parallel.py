@@ -19,10 +19,10 @@ import numpy as np
 import pymc_regen as rg
 from pymc_regen._bridge.flat_model import flat_model
 from pymc_regen._sampling.choose import choose_sampler, describe
+from pymc_regen._sampling.execution.tasks import Runner, Stream, Stretch
+from pymc_regen._sampling.execution.workers import bundle_size
 from pymc_regen._sampling.output import Output
 from pymc_regen._sampling.parallel_tours import MAX_TOUR_LENGTH
-from pymc_regen._sampling.tasks import Runner, Stream, Stretch
-from pymc_regen._sampling.workers import bundle_size
 from pymc_regen._trace.state import read_state
 from pymc_regen._types import Block
 from tests.models import benchmark_model

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymc_regen._kernels.compiled import loop
-from pymc_regen._kernels.compiled.chain import advance, make_settings
-from pymc_regen._kernels.compiled.ladder import build_ladder
+from pymc_regen._engine import loop
+from pymc_regen._engine.chain import advance, make_settings
+from pymc_regen._engine.ladder import build_ladder
+from pymc_regen._engine.warm_up import WarmUp
 from pymc_regen._kernels.compiled.target import SIGNATURE, Addresses, Target
-from pymc_regen._kernels.compiled.warm_up import WarmUp
 from pymc_regen._reentry.transport import combine, component
 from tests.harness import check_run
 

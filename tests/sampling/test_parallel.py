@@ -9,7 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pymc_regen._sampling import memory, parcels
+from pymc_regen._sampling import memory
+from pymc_regen._sampling.execution import parcels
 from tests.sampling.cluster import local_client
 from tests.sampling.toy import Toy, Trip, assert_same_draws, check_law, die_once, flags, run
 

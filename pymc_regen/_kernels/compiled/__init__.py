@@ -1,1 +1,1 @@
-"""The compiled engine: NUTS and re-entries, with no Python between draws."""
+"""Compiled building blocks: the call to a model's density, and the NUTS trajectory."""

@@ -1,1 +1,0 @@
-"""Labelled data in, labelled results out."""

@@ -1,0 +1,85 @@
+"""Reasons not to trust a result, as data, and the warning that shows them."""
+
+import inspect
+import json
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+
+class Problem(str):
+    """One sentence on why a result may be wrong, which a program can also take apart.
+
+    Attributes
+    ----------
+    kind : str
+        A short name for what is wrong, such as ``"heavy_weights"``. The page on warnings lists
+        them. It is ``"other"`` for a problem that was stored as plain text.
+    subject : str
+        What it is wrong with: names of variables joined by commas, or a part of the run.
+    remedy : str
+        What to do about it. The sentence ends with this.
+
+    Examples
+    --------
+    >>> [p.subject for p in rg.diagnose(idata).problems if p.kind == "chains_disagree"]
+    """
+
+    kind: str
+    subject: str
+    remedy: str
+
+    def __new__(
+        cls, text: str = "", kind: str = "other", subject: str = "", remedy: str = ""
+    ) -> "Problem":
+        self = super().__new__(cls, text)
+        self.kind, self.subject, self.remedy = kind, subject, remedy
+        return self
+
+
+class RegenWarning(UserWarning):
+    """The category of every warning of this package.
+
+    Attributes
+    ----------
+    problems : list of Problem
+        One for each line of the message.
+
+    Examples
+    --------
+    >>> warnings.simplefilter("error", rg.RegenWarning)
+    """
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__("\n".join(problems))
+        self.problems = [p if isinstance(p, Problem) else Problem(p) for p in problems]
+
+
+def problem(kind: str, subject: str | Iterable[str], cause: str, remedy: str) -> Problem:
+    """The sentence "cause: remedy."."""
+    names = subject if isinstance(subject, str) else ", ".join(subject)
+    return Problem(f"{cause}: {remedy}.", kind, names, remedy)
+
+
+def located(place: str, problems: Iterable[Problem]) -> list[Problem]:
+    """The same problems, said to lie in one of several runs or stages."""
+    return [Problem(f"{place}: {p}", p.kind, p.subject, p.remedy) for p in problems]
+
+
+def to_json(problems: Iterable[Problem]) -> str:
+    return json.dumps([{"text": p, **vars(p)} for p in problems])
+
+
+def from_json(text: str) -> list[Problem]:
+    return [Problem(**fields) for fields in json.loads(text)]
+
+
+def warn(problems: Sequence[Problem]) -> None:
+    """Show problems as one warning, at the line of the user's code that led here."""
+    if not problems:
+        return
+    package, level = str(Path(__file__).parent), 1
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(RegenWarning(*problems), stacklevel=level)

@@ -1,0 +1,1 @@
+"""From sampled runs to other targets, by weighing the draws as they are."""

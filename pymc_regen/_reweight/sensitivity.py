@@ -1,0 +1,151 @@
+"""Bayes factors and posterior means over a grid of hyperparameters."""
+
+import json
+from collections.abc import Mapping
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_regen._display import listing
+from pymc_regen._estimators.bands import Curves
+from pymc_regen._estimators.surface import difference
+from pymc_regen._progress import progress
+from pymc_regen._reweight.grid import QUANTITY, Axes, Grid, as_dict
+from pymc_regen._reweight.reach import Reweighter, Shares, label_health
+from pymc_regen._reweight.skeleton import Skeleton, inherited_problems, read_skeleton
+from pymc_regen._summaries.columns import FilterVars, VarNames, select_names
+from pymc_regen._summaries.run_checks import warn
+from pymc_regen._summaries.summary import check_probability
+from pymc_regen._types import Array
+
+
+def sensitivity(
+    skeleton: Skeleton | xr.DataTree,
+    grid: Axes,
+    var_names: VarNames = None,
+    filter_vars: FilterVars = None,
+    *,
+    baseline: Mapping[str, float] | None = None,
+    ci_prob: float = 0.95,
+    mixture: Shares = "draws",
+    model: pm.Model | None = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """Estimate how the Bayes factor and posterior means move with the hyperparameters.
+
+    Parameters
+    ----------
+    skeleton : Skeleton or DataTree
+        From :func:`sample_skeleton`, or its saved file as opened by ``xarray.open_datatree``.
+    grid : dict
+        The values of each hyperparameter; every combination is estimated. One that is left out
+        stays at the baseline.
+    var_names, filter_vars : optional
+        The free variables and Deterministics whose means are wanted, as in :func:`summary`. By
+        default all, and ``[]`` for the Bayes factor alone. Deterministics follow the
+        hyperparameters.
+    baseline : dict, optional
+        What to compare with. By default, the model's values when the skeleton was sampled.
+    ci_prob : float, default 0.95
+        The coverage of intervals and bands.
+    mixture : {"draws", "evidence"}, default "draws"
+        What each run's share is proportional to. ``"evidence"``, the choice of Tan, Doss and
+        Hobert (2015), favours the grid's peak at the cost of the rest.
+    model : pymc.Model, optional
+        Needed only for a saved skeleton.
+    progressbar : bool, default True
+        Whether to show progress.
+
+    Returns
+    -------
+    xarray.Dataset
+        It has a dimension for each hyperparameter. The estimates are ``bayes_factor`` and
+        ``log_bayes_factor``, over the baseline, and for each ``quantity`` the ``posterior_mean``
+        and its ``mean_shift`` from the baseline. Each has a ``_se``, a pointwise ``_interval``,
+        and a ``_band`` that holds at all points within reach at once. ``effective_tours`` and
+        ``pareto_k`` describe the weights, and ``out_of_reach`` is True where they are too poor.
+
+    Warns
+    -----
+    UserWarning
+        If points are out of reach, or a run cannot be trusted. The text is kept in the attribute
+        ``warning``.
+    """
+    check_probability("ci_prob", ci_prob)
+    skeleton = read_skeleton(skeleton, model)
+    available = [v.name for v in skeleton.model.free_RVs + skeleton.model.deterministics]
+    reweighter = Reweighter(skeleton, select_names(available, var_names, filter_vars), mixture)
+    names = reweighter.hyperparameters.names
+    own = reweighter.baseline
+    origin, *others = Grid(baseline or own, own, "baseline").points
+    if others:
+        raise ValueError("The baseline must give each hyperparameter one number.")
+    points = Grid(grid, as_dict(names, origin))
+    result = scan(reweighter, points, origin, ci_prob, progressbar)
+
+    problems = inherited_problems(skeleton)
+    label = reweighter.hyperparameters.label
+    if reweighter.judge(origin, reweighter(origin)).out_of_reach:
+        problems.append(
+            f"The baseline ({label(origin)}) is out of the skeleton's reach, so no Bayes factor "
+            "or shift can be trusted: pass baseline= a point nearer to the skeleton."
+        )
+    problems += reach_problems(reweighter, points, result)
+    result.attrs = {
+        "baseline": json.dumps(as_dict(names, origin)),
+        "skeleton": json.dumps([as_dict(names, p) for p in skeleton.runs["point"].values]),
+        "ci_prob": ci_prob,
+        "warning": "\n".join(problems),
+    }
+    warn(problems)
+    return result
+
+
+def scan(reweighter: Reweighter, grid: Grid, origin: Array, prob: float, show: bool) -> xr.Dataset:
+    """Estimates at every point of a grid, and their differences from those at ``origin``."""
+    reweighter.hyperparameters.check(np.vstack([grid.points, origin]))
+    base = reweighter(origin)
+    levels, shifts = Curves(len(base.value)), Curves(len(base.value))
+    health = []
+    with progress("Reweighting", len(grid.points), show) as advance:
+        for point in grid.points:
+            estimate = reweighter(point)
+            health.append(reweighter.judge(point, estimate))
+            within = not health[-1].out_of_reach
+            levels.add(estimate, in_band=within)
+            shifts.add(difference(estimate, base), in_band=within)
+            advance(1)
+
+    result = grid.curves("log_bayes_factor", shifts, prob).isel({QUANTITY: 0})
+    with np.errstate(over="ignore", invalid="ignore"):
+        for part in ("", "_interval", "_band"):
+            result[f"bayes_factor{part}"] = np.exp(result[f"log_bayes_factor{part}"])
+        result["bayes_factor_se"] = result["bayes_factor"] * result["log_bayes_factor_se"]
+    if reweighter.labels:
+        for name, curves in ("posterior_mean", levels), ("mean_shift", shifts):
+            result.update(grid.curves(name, curves, prob).isel({QUANTITY: 1 + reweighter.order}))
+        result = result.assign_coords({QUANTITY: reweighter.labels})
+    return result.assign(label_health(grid, health))
+
+
+def reach_problems(reweighter: Reweighter, grid: Grid, result: xr.Dataset) -> list[str]:
+    """One sentence for each reason why points of a scanned grid are out of reach."""
+    beyond = result["out_of_reach"].values.ravel()
+    undefined = np.isnan(result["log_bayes_factor"].values.ravel()) & beyond
+    wider = np.array([reweighter.beyond_support(point) for point in grid.points]) & ~undefined
+    reasons = {
+        "the model's density is zero or undefined at the draws: check the values": undefined,
+        "the support is wider than in any run: add a skeleton point at the grid's edge": wider,
+        "the weights are too uneven for errors to be trusted: add skeleton points there, or let "
+        "sample_skeleton(grid=...) choose them": beyond & ~undefined & ~wider,
+    }
+    problems = []
+    for reason, where in reasons.items():
+        if where.any():
+            labels = [f"({reweighter.hyperparameters.label(p)})" for p in grid.points[where]]
+            problems.append(
+                f"{where.sum()} of {len(where)} grid points, {listing(labels, 2)}, are out of the "
+                f"skeleton's reach. There {reason}."
+            )
+    return problems

@@ -1,0 +1,209 @@
+"""Hand calls to this thread, local threads or processes, or the user's executor."""
+
+import logging
+import sys
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
+from multiprocessing import current_process
+from queue import Empty, SimpleQueue
+from typing import Any
+
+from pymc_regen._sampling.execution.parcels import NotDelivered, Parcel, call_with_parcels, release
+from pymc_regen._sampling.execution.processes import LocalProcesses
+from pymc_regen._sampling.execution.protocol import TourSampler
+
+_log = logging.getLogger("pymc.regen")
+
+_POLL_SECONDS = 0.1
+_MAX_CRASHES = 3
+#: Futures that may wait at an executor whose size is unknown or may change.
+_LARGE_QUEUE = 4096
+_LARGEST_BUNDLE = 64
+
+
+def is_dask_client(executor: Any) -> bool:
+    distributed = sys.modules.get("distributed")
+    return distributed is not None and isinstance(executor, distributed.Client)
+
+
+def bundle_size(waiting: int, workers: int) -> int:
+    """Calls in one future: many spare the scheduler, and few near the end balance the load."""
+    return min(max(waiting // (4 * workers), 1), _LARGEST_BUNDLE)
+
+
+@dataclass
+class _Call:
+    tag: Any
+    args: tuple[Any, ...]
+    lacking: frozenset[str] = frozenset()
+    alone: bool = False
+
+
+class Workers:
+    """Runs ``function(sampler, shared, *args)`` and redoes it if its worker dies.
+
+    The sampler and ``shared`` are sent only to a worker that lacks them. ``prime`` is called
+    before local workers start, so that they share what it compiles.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        sampler: TourSampler,
+        shared: Any,
+        cores: int,
+        executor: Any,
+        prime: Callable[[], Any],
+    ) -> None:
+        if current_process().daemon and not sampler.threaded:
+            cores = 1  # A daemon may have no children.
+        self._function, self._cores, self._prime = function, cores, prime
+        self._client = executor if is_dask_client(executor) else None
+        self._executor: Executor | None = executor
+        self._size: int | None = getattr(executor, "_max_workers", None)
+        if self._client is not None:
+            self._executor = self._client.get_executor(pure=False)
+            self._size = sum(self._client.nthreads().values())
+            if not self._size:
+                _log.warning("The Dask cluster has no workers yet. Waiting for one.")
+        self._owned = self._answered = False
+        self._crashes = 0
+        self._waiting: deque[_Call] = deque()
+        self._running: dict[Future[Any], list[_Call]] = {}
+        self._finished: SimpleQueue[Future[Any]] = SimpleQueue()
+        self._outcomes: deque[tuple[Any, Any]] = deque()
+        self._parcels = [self._wrap(sampler), self._wrap(shared)]
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self._stop_executor()
+        for parcel in self._parcels:
+            self._withdraw(parcel)
+
+    @property
+    def inline(self) -> bool:
+        """Whether calls run in the caller's thread."""
+        return self._executor is None and self._cores == 1
+
+    def share(self, shared: Any) -> None:
+        """Replace ``shared``, at a time when no call is outstanding."""
+        if shared is not self._parcels[1].value:
+            self._withdraw(self._parcels[1])
+            self._parcels[1] = self._wrap(shared)
+
+    def submit(self, tag: Any, *args: Any) -> None:
+        self._waiting.append(_Call(tag, args))
+
+    def collect(self, advance: Callable[[int], None] = lambda n: None) -> tuple[Any, Any]:
+        """Wait for a call, and return its tag with its result or the exception that it raised."""
+        while not (self._outcomes or self.inline):
+            try:
+                self._send()
+                with suppress(Empty):
+                    self._receive(self._finished.get(timeout=_POLL_SECONDS))
+            except BrokenExecutor as error:
+                self._recover(error)
+            if isinstance(self._executor, LocalProcesses):
+                advance(self._executor.new_progress())
+        if self._outcomes:
+            return self._outcomes.popleft()
+        call = self._waiting.popleft()
+        try:
+            return call.tag, self._function(*(p.value for p in self._parcels), *call.args)
+        except Exception as error:
+            return call.tag, error
+
+    def _send(self) -> None:
+        if self._executor is None:
+            self._prime()
+            pool = ThreadPoolExecutor if self._parcels[0].value.threaded else LocalProcesses
+            self._executor, self._size, self._owned = pool(self._cores), self._cores, True
+        tokens = [parcel.token for parcel in self._parcels]
+        while self._waiting and len(self._running) < self._room():
+            first, size = self._waiting[0], 1
+            if self._size and not (self._owned or first.alone):
+                size = bundle_size(len(self._waiting), self._size)
+            enclosed = {p.token: p.pickled for p in self._parcels if p.token in first.lacking}
+            args = [self._waiting[index].args for index in range(size)]
+            future = self._executor.submit(
+                call_with_parcels, self._function, tokens, enclosed, args
+            )
+            self._running[future] = [self._waiting.popleft() for _ in args]
+            future.add_done_callback(self._finished.put)
+
+    def _room(self) -> int:
+        """How many futures may be with the executor at once."""
+        if self._client is not None:
+            return _LARGE_QUEUE
+        if not self._answered:  # One for each worker, lest every future carry the parcels.
+            return self._size or self._cores
+        return 2 * self._size if self._size else _LARGE_QUEUE
+
+    def _receive(self, future: Future[Any]) -> None:
+        if future not in self._running:
+            return
+        if future.cancelled():
+            raise BrokenExecutor("The executor cancelled our work.")
+        error = future.exception()
+        if isinstance(error, BrokenExecutor):
+            raise error
+        calls = self._running.pop(future)
+        outcomes = [error] if error is not None else future.result()
+        if isinstance(outcomes, NotDelivered):
+            calls[0].lacking |= frozenset(outcomes.tokens)
+            self._waiting.extendleft(reversed(calls))
+        elif len(outcomes) < len(calls):  # Find out which of them failed.
+            self._waiting.extendleft(_Call(c.tag, c.args, alone=True) for c in reversed(calls))
+        else:
+            self._answered, self._crashes = True, 0
+            self._outcomes.extend(zip([call.tag for call in calls], outcomes, strict=True))
+
+    def _recover(self, error: BrokenExecutor) -> None:
+        self._crashes += 1
+        if self._crashes > _MAX_CRASHES:
+            raise RuntimeError(
+                f"Workers died {self._crashes} times in a row. They may be running out of "
+                "memory, or failing to start, as in a script without `if __name__ == '__main__':`. "
+                "Try fewer cores, or cores=1 to see the error."
+            ) from error
+        if self._owned:
+            _log.warning("A worker died. Its work will be redone.")
+        else:
+            _log.warning(
+                "The executor broke, so the run goes on with this machine alone: %s", error
+            )
+        for calls in reversed(self._running.values()):
+            self._waiting.extendleft(reversed(calls))
+        self._stop_executor()
+        self._client = None
+
+    def _stop_executor(self) -> None:
+        executor, running = self._executor, self._running
+        self._executor, self._running, self._answered = None, {}, False
+        if isinstance(executor, LocalProcesses):
+            executor.stop()
+        elif executor is not None and self._owned:
+            executor.shutdown(wait=False, cancel_futures=True)
+        else:
+            for future in running:
+                future.cancel()
+
+    def _wrap(self, value: Any) -> Parcel:
+        parcel = Parcel(value)
+        if self._client is not None:
+            from pymc_regen._sampling.execution.dask_plugin import Delivery
+
+            self._client.register_plugin(Delivery(parcel))
+        return parcel
+
+    def _withdraw(self, parcel: Parcel) -> None:
+        release(parcel.token)
+        if self._client is not None:
+            # A cluster that has gone away must not cost the user the draws.
+            with suppress(Exception):
+                self._client.unregister_worker_plugin(parcel.token)

@@ -1,0 +1,1 @@
+"""Tables, errors and diagnoses of one set of draws, and the checks behind their warnings."""

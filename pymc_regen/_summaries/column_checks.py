@@ -1,0 +1,138 @@
+"""Problems of single quantities, tested at a level that allows for how many there are."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_regen._display import listing
+from pymc_regen._estimators.health import (
+    chain_agreement,
+    has_long_tour,
+    infinite_variance_limit,
+    longer_tail_shape,
+    serial_independence,
+)
+from pymc_regen._estimators.ratio import Estimate, Weights
+from pymc_regen._summaries.run_checks import FEW_TOURS, LEVEL
+from pymc_regen._types import Array
+
+#: Batch means understate the variance by about 1 / (2 × this many effective draws a batch).
+_MIN_ESS_PER_BATCH = 5
+#: Without a variance a few tours make up its estimate, so only such columns need a tail fit.
+_SUSPECT_DEGREES_OF_FREEDOM = 100
+_FEW_VALUES = 20
+#: The weights have a test of their own, and their product with a variable looks heavier than it is.
+_WEIGHTED_TAIL_LIMIT = 0.65
+
+_MESSAGES = {
+    "not finite": "Some draws of {} are NaN or infinite: fix the model, or leave them out.",
+    "chains": (
+        "Chains disagree on {} by more than the errors allow, so they have not mixed: look for "
+        "several modes, tune for longer or reparameterise."
+    ),
+    "serial": (
+        "Neighbouring tours are correlated in {}, so the indicators are not true regenerations: "
+        "check the minorization, and that draws and indicators belong together."
+    ),
+    "batches": (
+        "Batches are too short for the autocorrelation of {}, so errors are too small: sample for "
+        "longer, or use rg.sample."
+    ),
+    "tail": (
+        "Heavy tails in {} may leave the estimate without a variance, so its error is too small: "
+        "use quantiles or a log scale, or sample for longer."
+    ),
+    "sd tail": (
+        "Only mcse_sd is in doubt: the tails of {} are too heavy for it, so describe the spread by "
+        "quantiles."
+    ),
+}
+
+
+class ColumnChecks:
+    """Collects the problems of ``count`` quantities that are estimated a block at a time."""
+
+    def __init__(self, count: int, of_sd: bool = False) -> None:
+        self._of_sd = of_sd
+        self._level = LEVEL / count
+        self._found: dict[int, list[str]] = {}
+        self._seen = 0
+
+    def add(
+        self, estimate: Estimate, sd: Estimate | None = None, unmixed: Array | None = None
+    ) -> None:
+        """Test the next columns, optionally with their sds and other signs of not mixing."""
+        tours = estimate.weights.tours
+        flags = {"not finite": ~np.isfinite(estimate.value)}
+        if estimate.weights.enough_tours:
+            flags["chains"] = chain_agreement(estimate) < self._level
+            if unmixed is not None:
+                flags["chains"] |= unmixed
+            correlated = serial_independence(estimate) < self._level
+            if tours.regenerative:
+                flags["serial"] = correlated & ~flags["chains"]
+            else:
+                flags["batches"] = correlated | _short_batches(estimate)
+            flags["sd tail" if self._of_sd else "tail"] = self._heavy_tails(estimate, self._of_sd)
+            if sd is not None:
+                flags["sd tail"] = self._heavy_tails(sd, of_sd=True) & ~flags["tail"]
+        for kind, flagged in flags.items():
+            for column in np.flatnonzero(flagged).tolist():
+                self._found.setdefault(self._seen + column, []).append(kind)
+        self._seen += len(estimate.value)
+
+    def __bool__(self) -> bool:
+        return bool(self._found)
+
+    def of_column(self, column: int, label: str) -> list[str]:
+        return [_MESSAGES[kind].format(label) for kind in self._found.get(column, [])]
+
+    def problems(self, labels: Sequence[str]) -> list[str]:
+        """One sentence for each kind of problem, naming the quantities that have it."""
+        problems = []
+        for kind, message in _MESSAGES.items():
+            if names := [labels[c] for c in sorted(self._found) if kind in self._found[c]]:
+                problems.append(message.format(listing(names)))
+        return problems
+
+    def _heavy_tails(self, estimate: Estimate, of_sd: bool) -> Array:
+        weights, count = estimate.weights, len(estimate.weights.tours)
+        heavy = np.zeros(len(estimate.value), bool)
+        if count < FEW_TOURS:
+            return heavy
+        limit = infinite_variance_limit(count, self._level)
+        if weights.log_weights is not None and not of_sd:
+            limit = max(limit, _WEIGHTED_TAIL_LIMIT)
+        suspect = estimate.degrees_of_freedom < min(_SUSPECT_DEGREES_OF_FREEDOM, count / 3)
+        for j in np.flatnonzero(suspect).tolist():
+            one = estimate.column(j)
+            # A rare category stands out like a heavy tail, but is bounded.
+            heavy[j] = (
+                _tail_shape(one.standardised[:count, 0], weights, of_sd) > limit
+                and len(np.unique(one.influence)) > _FEW_VALUES
+            )
+        return heavy
+
+
+def _tail_shape(sums: Array, weights: Weights, of_sd: bool) -> float:
+    """A few slightly longer tours make light tails look heavy, so sums are judged per draw."""
+    shape = longer_tail_shape(sums / weights.tours.lengths)
+    if of_sd and weights.log_weights is not None:  # So do weights, once deviations are squared.
+        return min(shape, longer_tail_shape(sums / np.maximum(weights.shares, 1e-300)))
+    if not of_sd and has_long_tour(weights.tours):
+        return max(shape, longer_tail_shape(sums))
+    return shape
+
+
+def _short_batches(estimate: Estimate) -> Array:
+    tours = estimate.weights.tours
+    with np.errstate(all="ignore"):
+        efficiency = (estimate.independent_se / estimate.se) ** 2
+    return efficiency * tours.draws < _MIN_ESS_PER_BATCH * len(tours)
+
+
+def estimate_problems(estimate: Estimate, labels: Sequence[str]) -> list[str]:
+    """The problems of quantities that were estimated in one block."""
+    checks = ColumnChecks(len(labels))
+    checks.add(estimate)
+    return checks.problems(labels)

@@ -1,0 +1,1 @@
+"""Whatever both samples and weighs."""

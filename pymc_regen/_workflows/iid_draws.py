@@ -1,0 +1,252 @@
+"""``rg.iid_draws``: independent draws from a mixture that is close to the posterior."""
+
+import itertools
+import logging
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterator
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_regen._bridge.flat_model import FlatModel, flat_model
+from pymc_regen._compat import Trace, make_trace
+from pymc_regen._estimators.health import length_shape
+from pymc_regen._estimators.mixture import (
+    affordable_ages,
+    distance_bound,
+    mixture_weights,
+    tours_for_distance,
+)
+from pymc_regen._estimators.tours import Tours
+from pymc_regen._kernels.ages import draws_at_ages, tour_lengths
+from pymc_regen._progress import progress
+from pymc_regen._sampling import arguments as check
+from pymc_regen._sampling.choose import choose_sampler
+from pymc_regen._sampling.execution.tasks import Runner, Stream, Stretch, generator
+from pymc_regen._sampling.memory import check_memory
+from pymc_regen._sampling.parallel_tours import MAX_TOUR_LENGTH
+from pymc_regen._trace import format as fmt
+from pymc_regen._trace.write import GroupWriter
+from pymc_regen._types import Array, Block
+
+_log = logging.getLogger("pymc.regen")
+
+_PILOTS = 4
+_BATCH_STEPS = 1000
+_FIRST_TOURS, _FEWEST_TOURS = 5000, 100
+#: Condition 9 fails when the tail of the tour lengths has a Pareto shape of 1/2 or more.
+_DOUBTFUL_SHAPE = 0.45
+_DOUBTFUL_DIVERGENCES = 0.002
+
+
+def iid_draws(
+    draws: int = 1000,
+    *,
+    distance: float = 0.1,
+    confidence: float = 0.9,
+    max_steps: int = 5_000_000,
+    as_initvals: bool = False,
+    step: Any = None,
+    tune: int = 1000,
+    cores: int | None = None,
+    initvals: Any = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    model: Any = None,
+) -> Trace | list[dict[str, Array]]:
+    """Make independent draws whose law is within a given distance of the posterior.
+
+    The posterior is a mixture, over t, of the law of a tour's t-th draw (Hobert, Jones and Robert
+    2006). Tours are run until the mixture's weights are known well enough. Each draw then picks an
+    age, and runs fresh tours until one reaches it. The cost is logged before it is spent.
+
+    Parameters
+    ----------
+    draws : int, default 1000
+        How many draws to make.
+    distance : float, default 0.1
+        The wanted bound on the total-variation distance. Halving it takes four times the tours.
+    confidence : float, default 0.9
+        The probability with which the bound holds, in the limit of many tours.
+    max_steps : int, default 5,000,000
+        The cap on the sampler's steps after tuning, of which the weights may take half. If it gets
+        in the way, a warning gives the wider bound that was reached.
+    as_initvals : bool, default False
+        Return starting points that need no burn-in, for the ``initvals`` of ``pm.sample``.
+    step, tune, cores, initvals, random_seed, progressbar, model : optional
+        As in :func:`sample`. The sampler does not adapt after tuning.
+
+    Returns
+    -------
+    xarray.DataTree, arviz.InferenceData or list of dict
+        One chain. ``sample_stats.attrs`` has the ``distance`` reached, its ``confidence``, and the
+        ``tours`` and ``steps`` spent. ``sample_stats["age"]`` is each draw's t, and the group
+        ``mixture`` has the weights. With ``as_initvals``, one dict of values for each draw.
+
+    Examples
+    --------
+    >>> with model:
+    ...     idata = rg.iid_draws(1000, distance=0.05)
+    >>> idata.sample_stats.attrs["distance"]
+    """
+    draws, tune = check.whole_number("draws", draws), check.whole_number("tune", tune, least=0)
+    max_steps = check.whole_number("max_steps", max_steps, least=4 * max(draws, _BATCH_STEPS))
+    for name, value in [("distance", distance), ("confidence", confidence)]:
+        if check.positive_number(name, value) >= 1:
+            raise ValueError(f"`{name}` must lie between 0 and 1; got {value}.")
+    cores, seed = check.core_count(cores), check.seed_of(random_seed)
+    flat = flat_model(model)
+    free = [rv.name for rv in flat.model.free_RVs]
+    pilots = max(_PILOTS, check.check_initvals(initvals, {*flat.layout.names, *free}))
+    check_memory(draws, 32 * flat.layout.size)
+
+    sampler, rng = choose_sampler(flat, step), generator(seed, Stream.WARM_UP)
+    with progress("Tuning", pilots * tune, progressbar) as advance:
+        tuned, _ = sampler.warm_up(flat.starts(rng, pilots, initvals), tune, rng, cores, advance)
+
+    with Runner(sampler, tuned, seed, 0, cores) as runner:
+        supply = _Supply(runner, cores)
+        lengths, bound = _tours_for_weights(
+            supply, draws, distance, confidence, max_steps, rng, progressbar
+        )
+        weights = mixture_weights(lengths)
+        kept = affordable_ages(weights, draws, max_steps - supply.steps)
+        bound = min(1.0, bound + float(weights[kept:].sum()))
+        weights = weights[:kept] / weights[:kept].sum()
+        ages = 1 + rng.choice(kept, draws, p=weights)
+        _log.info("Making %d draws in %s.", draws, supply.forecast(np.sum(1 / weights[ages - 1])))
+        positions = []
+        with progress("Independent draws", draws, progressbar) as advance:
+            for position in draws_at_ages(supply.until(max_steps), ages):
+                positions.append(position)
+                advance(1)
+
+    if not positions:
+        raise RuntimeError(f"max_steps={max_steps:_} ran out before the first draw. Raise it.")
+    for problem in _problems(supply, lengths, bound, distance, len(positions), draws):
+        warnings.warn(problem, stacklevel=2)
+    if as_initvals:
+        values = flat.constrain(np.array(positions), free)
+        return [{name: values[name][i] for name in free} for i in range(len(positions))]
+    facts = {"distance": bound, "confidence": confidence, "tours": len(lengths)}
+    return _trace(flat, np.array(positions), ages, weights, facts | {"steps": supply.steps})
+
+
+class _Supply:
+    """Batches of whole tours in the order of their seeds, whatever the number of workers."""
+
+    def __init__(self, runner: Runner, cores: int) -> None:
+        self.steps = self.divergences = 0
+        self._runner, self._cores, self._began = runner, cores, perf_counter()
+        self._indices, self._running = itertools.count(), deque[Stretch]()
+
+    def until(self, steps: int) -> Iterator[Block]:
+        while self.steps < steps:
+            while len(self._running) < self._cores:
+                key = (Stream.BATCH, 0, next(self._indices))
+                self._running.append(Stretch(key, _BATCH_STEPS, _BATCH_STEPS + MAX_TOUR_LENGTH))
+                self._runner.start(self._running[-1])
+            while not self._running[0].done:
+                self._runner.wait(lambda block: None)
+            batch = self._running.popleft().result()
+            if not batch.closed:
+                raise RuntimeError(
+                    f"A tour ran past {MAX_TOUR_LENGTH:_} steps, so the mixture's weights cannot "
+                    "be estimated. Tune for longer, or use a sampler that regenerates more often."
+                )
+            self.steps += len(batch)
+            flags = (v for name, v in batch.stats.items() if name.endswith(fmt.DIVERGING))
+            self.divergences += sum(int(v.sum()) for v in flags)
+            yield batch
+
+    def forecast(self, steps: float) -> str:
+        seconds = steps * (perf_counter() - self._began) / self.steps
+        return f"about {steps:_.0f} steps ({seconds:_.0f} seconds)"
+
+
+def _tours_for_weights(
+    supply: _Supply,
+    draws: int,
+    distance: float,
+    confidence: float,
+    max_steps: int,
+    rng: np.random.Generator,
+    show: bool,
+) -> tuple[Array, float]:
+    """Tour lengths enough for ``distance``, and their bound. c is renewed as the tail comes out."""
+    parts: list[Array] = []
+    tours = 0
+
+    def gather(wanted: int, steps: int, advance: Callable[[int], None]) -> tuple[Array, float]:
+        nonlocal tours
+        for batch in supply.until(steps):
+            parts.append(tour_lengths(batch))
+            tours += len(parts[-1])
+            advance(len(parts[-1]))
+            if tours >= wanted:
+                break
+        lengths = np.concatenate(parts)
+        return lengths, distance_bound(lengths, confidence, rng)
+
+    with progress("Trial tours", _FIRST_TOURS, show) as advance:
+        lengths, bound = gather(_FIRST_TOURS, max_steps // 4, advance)
+    if tours < _FEWEST_TOURS:
+        raise RuntimeError(
+            f"{supply.steps:_} steps made only {tours} tours, too few to estimate the mixture's "
+            "weights. Raise max_steps, or use a sampler that regenerates more often."
+        )
+    while bound > distance and supply.steps < max_steps // 2:
+        wanted = tours_for_distance(tours, bound, 0.97 * distance)
+        _log.info(
+            f"A distance of {distance:g} needs {wanted:_} tours: "
+            f"{supply.forecast((wanted - tours) * lengths.mean())} more, then roughly "
+            f"{draws * lengths.max():_} for the draws. The cap is {max_steps:_}."
+        )
+        with progress("Tours", wanted - tours, show) as advance:
+            lengths, bound = gather(wanted, max_steps // 2, advance)
+    return lengths, bound
+
+
+def _problems(
+    supply: _Supply, lengths: Array, bound: float, distance: float, made: int, draws: int
+) -> Iterator[str]:
+    if bound > distance:
+        yield (
+            f"max_steps allowed a total-variation bound of {bound:.3g} only, not {distance:g}. "
+            "Raise it, or use a sampler with shorter tours."
+        )
+    if made < draws:
+        yield (
+            f"max_steps ran out after {made} of {draws} draws. The draw that was cut off was "
+            "likely an old one, so these lean a little towards young ages. Raise max_steps."
+        )
+    zeros = np.zeros_like(lengths)
+    shape = length_shape(Tours(lengths, zeros == 0, zeros, zeros, regenerative=True))
+    if shape > _DOUBTFUL_SHAPE:
+        yield (
+            f"Tour lengths are heavy-tailed (Pareto k = {shape:.2f}) and may have no variance. "
+            "Condition 9 of Hobert, Jones and Robert is then in doubt, and the bound with it. Use "
+            "a sampler that reaches the posterior's tails more easily."
+        )
+    if supply.divergences > _DOUBTFUL_DIVERGENCES * supply.steps:
+        yield (
+            f"{supply.divergences:_} of {supply.steps:_} steps diverged, so the tours may miss "
+            "part of the posterior, which the bound cannot see. Reparameterise the model."
+        )
+
+
+def _trace(
+    flat: FlatModel, positions: Array, ages: Array, weights: Array, facts: dict[str, Any]
+) -> Trace:
+    writer, count = GroupWriter(flat.model), len(positions)
+    stats = {fmt.REGENERATION: np.ones((1, count), bool), "age": ages[None, :count]}
+    marks = {fmt.FORMAT_ATTR: fmt.FORMAT_VERSION, fmt.CLOSED_ATTR: 1}
+    groups = {
+        fmt.POSTERIOR: writer.draws(flat.constrain(positions[None]), {}),
+        fmt.SAMPLE_STATS: writer.stats(stats, facts | marks),
+        "mixture": xr.Dataset({"weight": ("age", weights)}, {"age": 1 + np.arange(len(weights))}),
+    }
+    return make_trace(groups | writer.data())

@@ -1,0 +1,72 @@
+"""Where a skeleton most needs another run."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_regen._estimators.surface import difference
+from pymc_regen._reweight.grid import Grid
+from pymc_regen._reweight.reach import Reweighter
+from pymc_regen._reweight.skeleton import Skeleton
+from pymc_regen._types import Array
+
+#: A finer grid is thinned to about this many points, its edges among them.
+_CANDIDATES = 150
+#: A run at a point with this many effective tours can be expected to connect to the others.
+_CONNECTING_TOURS = 20
+
+
+def worst_point(skeleton: Skeleton, grid: Grid, target_se: float) -> tuple[Array | None, str]:
+    """The grid point to sample next, if one would help, and how the skeleton falls short."""
+    reweighter = Reweighter(skeleton)
+    points = Grid(_thinned(grid), reweighter.baseline).points
+    base = reweighter(np.array(list(reweighter.baseline.values())))
+    rows = []
+    for point in points:
+        estimate = reweighter(point)
+        if np.isnan(estimate.value[0]) and not reweighter.beyond_support(point):
+            raise ValueError(
+                f"The model's density is zero or undefined at the draws for "
+                f"{reweighter.hyperparameters.label(point)}. Check the grid."
+            )
+        rows.append((difference(estimate, base).se[0], *reweighter.judge(point, estimate)))
+    errors, tours, _, far = map(np.array, zip(*rows, strict=True))
+    if not far.any() and errors.max() <= target_se:
+        return None, ""
+    shortfall = (
+        f"{far.mean():.0%} of the grid is out of reach"
+        if far.any()
+        else f"a log Bayes factor still has the error {errors.max():.2g}"
+    )
+    new = ~(points[:, None] == skeleton.runs["point"].values).all(axis=2).any(axis=1)
+    # Reach comes first: beyond it, the errors understate themselves.
+    needy = new & (far if (new & far).any() else errors > target_se)
+    if not needy.any():
+        return None, shortfall
+    connecting = needy & (tours >= _CONNECTING_TOURS)
+    scores = np.where(connecting, errors, -1) if connecting.any() else np.where(needy, tours, -1)
+    return points[np.argmax(scores)], shortfall
+
+
+def between_groups(points: Array, groups: Sequence[Array], whole: Array) -> Array | None:
+    """The middle of the shortest gap between the first group of runs and the others, if new."""
+    # Positive hyperparameters are mostly scales, whose middle is geometric.
+    positive = (points > 0).all(axis=0)
+    placed = np.where(positive, np.log(np.where(positive, points, 1)), points)
+    inside, outside = placed[groups[0]], np.delete(placed, groups[0], axis=0)
+    spans = np.where(np.ptp(placed, axis=0) > 0, np.ptp(placed, axis=0), 1)
+    gaps = np.linalg.norm((inside[:, None] - outside) / spans, axis=2)
+    near, far = np.unravel_index(np.argmin(gaps), gaps.shape)
+    middle = (inside[near] + outside[far]) / 2
+    middle[positive] = np.exp(middle[positive])
+    middle = np.where(whole, np.round(middle), middle)
+    return None if np.isclose(points, middle, atol=0).all(axis=1).any() else middle
+
+
+def _thinned(grid: Grid) -> dict[str, Array]:
+    most = max(2, round(_CANDIDATES ** (1 / max(len(grid.dims), 1))))
+    axes = {name: np.sort(values, axis=None) for name, values in grid.axes.items()}
+    return {
+        name: values[np.linspace(0, len(values) - 1, min(most, len(values))).round().astype(int)]
+        for name, values in axes.items()
+    }
