@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op, Variable
@@ -11,6 +10,7 @@ from pytensor.graph.replace import _vectorize_node
 from pytensor.link.numba.dispatch.basic import numba_funcify
 
 from pymc_regen._bridge.batch import plain_tensor
+from pymc_regen._jit import uncached
 from pymc_regen._kernels.g_prior import log_likelihood_ratio
 from pymc_regen._kernels.subset_regression import Design, r_squared
 from pymc_regen._types import Array
@@ -52,7 +52,7 @@ def _stack_rows(op: RSquared, node: Apply, gram: Any, cross: Any, included: Any)
 def _compile(op: RSquared, **kwargs: Any) -> Callable[..., Array]:
     rows = op.rows
 
-    @numba.njit
+    @uncached
     def compiled(gram: Array, cross: Array, included: Array) -> Array:
         return r_squared(Design(gram.copy(), cross.copy(), rows), included.copy())
 

@@ -1,34 +1,38 @@
 """Compile a model's density with numba into C functions that the engine can call."""
 
-import hashlib
+import logging
 import warnings
 import weakref
-from typing import Any
+from collections.abc import Iterable
 
 import numba
 import numpy as np
+import pymc as pm
 import pytensor
+from numba.core.ccallback import CFunc
 from pytensor.compile import SharedVariable
-from pytensor.graph import Constant
+from pytensor.graph import Constant, FunctionGraph, Variable
 from pytensor.graph.traversal import graph_inputs
-from pytensor.link.numba.cache import compile_numba_function_src
-from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 from pytensor.tensor import TensorType
 
 from pymc_regen._bridge.flat_model import FlatModel
-from pymc_regen._kernels.compiled.target import SIGNATURE, Addresses, Target
+from pymc_regen._bridge.numba_mode import SAFE_NUMBA, GraphCall
+from pymc_regen._kernels.compiled.target import SIGNATURE, Addresses, Target, as_pointer
+
+_log = logging.getLogger("pymc.regen")
 
 # An exception cannot cross a C function, so it becomes a point of no density.
 _WRAPPER = """
-def density(position, gradient, data):
+def call(position, gradient, data):
     try:
         results = graph(carray(position, {size}), {shared})
         for j in range({gradients}):
             gradient[j] = {gradient}
         return results[0].item()
     except Exception:
-        return -inf
+        return -np.inf
 """
+_CHECKED_POINTS = 5
 _compiled: "weakref.WeakKeyDictionary[FlatModel, CompiledModel]" = weakref.WeakKeyDictionary()
 
 
@@ -36,25 +40,28 @@ class NotCompilableError(Exception):
     """The message says what stands in the way, as a clause."""
 
 
-@numba.extending.intrinsic
-def _as_pointer(context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(numba.types.voidptr))
+def compiled_model(flat: FlatModel, check: bool = False) -> "CompiledModel":
+    """Compile a model once, however often it is sampled.
 
-    return numba.types.voidptr(numba.types.int64), generate
-
-
-def compiled_model(flat: FlatModel) -> "CompiledModel":
-    """Compile a model once, however often it is sampled."""
-    if flat not in _compiled:
-        _compiled[flat] = CompiledModel(flat)
-    return _compiled[flat]
+    It is compared with the model's own density when it is first loaded, and again with ``check``.
+    """
+    if flat in _compiled and not check:
+        return _compiled[flat]
+    compiled = _compiled.get(flat) or CompiledModel(flat)
+    if not compiled.agrees_with(flat):
+        _compiled.pop(flat, None)
+        _log.info("The cached density is not this model's. Compiling it again.")
+        compiled = CompiledModel(flat, afresh=True)
+        if not compiled.agrees_with(flat):
+            raise NotCompilableError("numba and PyMC disagree about its density")
+    _compiled[flat] = compiled
+    return compiled
 
 
 class CompiledModel:
     """The values of ``pm.Data`` are passed by address, so new ones need no new compilation."""
 
-    def __init__(self, flat: FlatModel) -> None:
+    def __init__(self, flat: FlatModel, afresh: bool = False) -> None:
         if flat.layout.discrete.any():
             raise NotCompilableError("it has discrete variables")
         if not flat.has_gradient:
@@ -71,7 +78,11 @@ class CompiledModel:
             with warnings.catch_warnings():
                 warnings.filterwarnings("error", message=".*object mode")
                 warnings.filterwarnings("ignore", category=numba.NumbaPerformanceWarning)
-                self._functions = [self._compile(flat, *graph) for graph in graphs]
+                makers = [flat.compile(*graph, mode=SAFE_NUMBA).maker for graph in graphs]
+                self._functions = [
+                    self._compile(maker.fgraph, [i.variable for i in maker.inputs[1:]], afresh)
+                    for maker in makers
+                ]
         except (UserWarning, NotImplementedError, numba.core.errors.NumbaError) as error:
             reason = str(error).strip().splitlines()[0].split(". ")[0]
             raise NotCompilableError(f"numba cannot compile it ({reason})") from error
@@ -87,38 +98,50 @@ class CompiledModel:
             (self, values, table),
         )
 
-    def _work(self) -> float:
-        observed = sum(_data_size(v) for v in graph_inputs(self._observed))
-        return 1000.0 + 12 * (observed + self._size) + 0.5 * sum(map(_data_size, self._inputs))
+    def agrees_with(self, flat: FlatModel) -> bool:
+        """Whether both functions give the model's density at most of a few points.
 
-    def _compile(self, flat: FlatModel, position: Any, outputs: list[Any]) -> Any:
-        graph = flat.compile(position, outputs, mode="NUMBA").maker
+        Another model's is wrong everywhere. Rounding can spoil one near a singular matrix.
+        """
+        rng = np.random.default_rng(0)
+        try:
+            points = np.array(flat.starts(rng, _CHECKED_POINTS))
+        except pm.exceptions.SamplingError:  # the user may yet give better initial values
+            points = rng.normal(size=(_CHECKED_POINTS, self._size))
+        target, expected = self.target(), flat.logp_batch(points)
+        expected = np.where(expected < np.inf, expected, -np.inf)
+        tolerance = 1e-6 if pytensor.config.floatX == "float64" else 1e-3
+        return all(
+            np.isclose(found, expected, tolerance, tolerance).mean() > 0.5
+            for found in (target.logp_batch(points), target.logp_and_grad_batch(points)[0])
+        )
+
+    def _work(self) -> float:
+        observed = sum(data_sizes(self._observed))
+        return 1000.0 + 12 * (observed + self._size) + 0.5 * sum(data_sizes(self._inputs))
+
+    def _compile(self, fgraph: FunctionGraph, shared: list[Variable], afresh: bool) -> CFunc:
         offsets = np.cumsum([0] + [1 + v.type.ndim for v in self._shared]).tolist()
         arguments = []
-        for given in graph.inputs[1:]:
-            at, kind = offsets[self._shared.index(given.variable)], given.variable.type
+        for variable in shared:
+            at, kind = offsets[self._shared.index(variable)], variable.type
             shape = "".join(f"data[{at + 1 + axis}], " for axis in range(kind.ndim))
             arguments.append(f"carray(as_pointer(data[{at}]), ({shape}), np.dtype('{kind.dtype}'))")
+        with_gradient = len(fgraph.outputs) > 1
         source = _WRAPPER.format(
             size=self._size,
             shared=", ".join(arguments),
-            gradients=self._size if len(outputs) > 1 else 0,
-            gradient="results[1][j]" if len(outputs) > 1 else "0.0",
+            gradients=self._size if with_gradient else 0,
+            gradient="results[1][j]" if with_gradient else "0.0",
         )
-        function, key = numba_funcify_and_cache_key(graph.fgraph)
-        cache = key is not None and pytensor.config.numba__cache
-        names = {"graph": function, "carray": numba.carray, "as_pointer": _as_pointer, "np": np}
-        digest = hashlib.sha256(f"{key}{source}{pytensor.config.numba__fastmath}".encode())
-        wrapper = compile_numba_function_src(
-            source,
-            "density",
-            {**names, "inf": np.inf, "__name__": __name__},
-            cache_key=digest.hexdigest() if cache else None,
-        )
-        return numba.cfunc(SIGNATURE, cache=cache)(wrapper)
+        call = GraphCall(fgraph, source, afresh, carray=numba.carray, as_pointer=as_pointer, np=np)
+        return call.c_function(SIGNATURE)
 
 
-def _data_size(variable: Any) -> int:
-    if isinstance(variable, SharedVariable):
-        return np.size(variable.get_value(borrow=True))
-    return np.size(variable.data) if isinstance(variable, Constant) else 0
+def data_sizes(outputs: Iterable[Variable]) -> list[int]:
+    """The number of entries in each constant or shared array that a graph reads."""
+    return [
+        np.size(v.data if isinstance(v, Constant) else v.get_value(borrow=True))
+        for v in graph_inputs(outputs)
+        if isinstance(v, Constant | SharedVariable)
+    ]

@@ -149,7 +149,9 @@ class WarmUp:
         whole = join(walker.history[-3:])
         tail = whole.rows(slice(-draws, None, stride))
         recorded = len(whole.gradients) == len(whole.positions)
-        gradients = tail.gradients if recorded else self.target.grad_batch(tail.positions)
+        gradients = (
+            tail.gradients if recorded else self.target.logp_and_grad_batch(tail.positions)[1]
+        )
         return Pilot(tail.positions, tail.column("lp"), gradients)
 
     def _refit(

@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from pymc_regen._jit import cached
 from pymc_regen._types import Array
 
 # No fast-math: reordering the two subtractions below would lose small changes in large values.
-_compiled = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+_compiled = cached(nogil=True, error_model="numpy", _nrt=False)
 
 
 class Centre(NamedTuple):

@@ -7,8 +7,8 @@ compiler can vectorise, and is as accurate.
 import math
 
 import numpy as np
-from numba import njit
 
+from pymc_regen._jit import cached
 from pymc_regen._types import Array
 
 _TAYLOR = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
@@ -18,7 +18,7 @@ _LOG_2_HIGH, _LOG_2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _UNDERFLOW = -600.0  # leaves room to divide by any total and stay clear of subnormal numbers
 _LANES = 8
 
-_compiled = njit(cache=True, fastmath={"contract"}, error_model="numpy")
+_compiled = cached(fastmath={"contract"}, error_model="numpy")
 
 
 @_compiled

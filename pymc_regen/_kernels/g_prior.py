@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 from scipy.special import logsumexp, softmax
 
+from pymc_regen._jit import compiled
 from pymc_regen._kernels.subset_regression import (
     Design,
     drop,
@@ -35,10 +35,10 @@ def log_likelihood_ratio(size: Array, unexplained: Array, g: float, rows: int) -
     return 0.5 * ((rows - 1 - size) * np.log1p(g) - (rows - 1) * np.log1p(g * unexplained))
 
 
-_log_likelihood_ratio = njit(cache=True)(log_likelihood_ratio)
+_log_likelihood_ratio = compiled(log_likelihood_ratio)
 
 
-@njit(cache=True)
+@compiled
 def _sweep(design: Design, prior_odds: Array, g: float, state: Array, uniforms: Array) -> float:
     """Update each indicator in turn, in place, and return the log probability of the path."""
     factor, members = empty_fit(design)
@@ -77,7 +77,7 @@ def _sweep(design: Design, prior_odds: Array, g: float, state: Array, uniforms: 
     return log_path
 
 
-@njit(cache=True)
+@compiled
 def _log_transitions(
     design: Design, prior_odds: Array, g: float, start: Array, ends: Array
 ) -> Array:

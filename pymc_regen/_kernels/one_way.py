@@ -4,9 +4,9 @@ The effects are (μ, θ), with θᵢ ~ N(μ, 1/λ₀) and yᵢⱼ ~ N(θᵢ, 1/�
 proportion to the number of groups.
 """
 
-import numba
 import numpy as np
 
+from pymc_regen._jit import compiled
 from pymc_regen._kernels.variance_components import Prior
 from pymc_regen._types import Array
 
@@ -28,7 +28,7 @@ class OneWayEffects:
         return _draw(precisions, noise, self._sizes, self._means, prior.precision, prior.shift)
 
 
-@numba.njit(cache=True)
+@compiled
 def _squares(effects: Array, sizes: Array, means: Array, within: float) -> Array:
     sums = np.empty(2)
     sums[0], sums[1] = 0.0, within
@@ -38,7 +38,7 @@ def _squares(effects: Array, sizes: Array, means: Array, within: float) -> Array
     return sums
 
 
-@numba.njit(cache=True)
+@compiled
 def _draw(
     precisions: Array, noise: Array, sizes: Array, means: Array, prior: Array, prior_shift: Array
 ) -> Array:

@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike
 
+from pymc_regen._jit import compiled
 from pymc_regen._types import Array
 
 #: A predictor depends on the others when they leave less than this share of its variance.
@@ -45,14 +45,14 @@ def make_design(X: ArrayLike, y: ArrayLike) -> Design:
 # to R², and the one before is scratch.
 
 
-@njit(cache=True)
+@compiled
 def empty_fit(design: Design) -> tuple[Array, Array]:
     """Room for every predictor that can be included, and for trying one more."""
     room = min(len(design.cross), design.rows) + 1
     return np.empty((room + 2, room)), np.empty(room, dtype=np.int64)
 
 
-@njit(cache=True)
+@compiled
 def try_adding(design: Design, factor: Array, members: Array, size: int, new: int) -> float:
     """The gain in R² from one more predictor, or -1 if it depends on the members.
 
@@ -75,7 +75,7 @@ def try_adding(design: Design, factor: Array, members: Array, size: int, new: in
     return factor[-1, size] ** 2
 
 
-@njit(cache=True)
+@compiled
 def loss_from_dropping(factor: Array, size: int, place: int) -> float:
     """The loss in R² without the member at ``place``."""
     norm, coefficient = 0.0, 0.0
@@ -90,7 +90,7 @@ def loss_from_dropping(factor: Array, size: int, place: int) -> float:
     return coefficient**2 / norm
 
 
-@njit(cache=True)
+@compiled
 def drop(factor: Array, members: Array, size: int, place: int) -> None:
     """Remove the member at ``place``, and restore the triangle by Givens rotations."""
     for i in range(place, size - 1):
@@ -107,7 +107,7 @@ def drop(factor: Array, members: Array, size: int, place: int) -> None:
             factor[row, i + 1] = cos * second - sin * first
 
 
-@njit(cache=True)
+@compiled
 def fit_subset(design: Design, factor: Array, members: Array, included: Array) -> tuple[int, float]:
     """Fit the included predictors, skipping dependent ones. Returns their number and R²."""
     size, explained = 0, 0.0
@@ -120,7 +120,7 @@ def fit_subset(design: Design, factor: Array, members: Array, included: Array) -
     return size, explained
 
 
-@njit(cache=True)
+@compiled
 def r_squared(design: Design, included: Array) -> Array:
     """R² of the subset in each row; NaN where its predictors are linearly dependent."""
     factor, members = empty_fit(design)

@@ -29,7 +29,7 @@ class CompiledNUTS:
             raise ValueError(f"target_accept must lie between 0 and 1, not {target_accept}.")
         if not 1 <= max_treedepth <= 30:
             raise ValueError(f"max_treedepth must lie between 1 and 30, not {max_treedepth}.")
-        compiled_model(flat)
+        compiled_model(flat, check=True)
         self._flat, self._target_accept, self._max_depth = flat, target_accept, max_treedepth
 
     def warm_up(

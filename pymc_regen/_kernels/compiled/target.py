@@ -36,15 +36,22 @@ class Target:
     def logp_batch(self, positions: Array) -> Array:
         return self._evaluate(positions, np.empty((0, 0)))
 
-    def grad_batch(self, positions: Array) -> Array:
+    def logp_and_grad_batch(self, positions: Array) -> tuple[Array, Array]:
         gradients = np.empty(positions.shape)
-        self._evaluate(positions, gradients)
-        return gradients
+        return self._evaluate(positions, gradients), gradients
 
     def _evaluate(self, positions: Array, gradients: Array) -> Array:
         values = np.empty(len(positions))
         _densities(self.addresses, np.require(positions, float, ["C", "W"]), values, gradients)
         return values
+
+
+@intrinsic
+def as_pointer(context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
+
+    return types.voidptr(types.int64), generate
 
 
 @intrinsic
