@@ -27,7 +27,8 @@ def test_the_target_is_recovered():
     assert abs(row["sd"] - 0.8) < 4 * row["mcse_sd"] < 0.1
     assert (row["pareto_k"] < 0.5, row["warning"]) == (True, "")
     assert abs(factor.estimate - 1) < 4 * factor.se < 0.1
-    assert factor.log_interval[0] < factor.log_estimate < factor.log_interval[1]
+    limits = (np.array(factor.log_interval) - factor.log_estimate) / factor.log_se
+    assert_allclose(limits, [-1.96, 1.96], rtol=0.01)
 
 
 def test_the_resample_suits_arviz_but_is_never_summarised():

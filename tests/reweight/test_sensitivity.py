@@ -109,15 +109,16 @@ def test_flags_a_support_that_grows_past_the_skeleton():
     ].all()
 
 
-def test_saves_and_loads(skeleton, result, model, tmp_path):
+def test_saves_and_loads(skeleton, result, tmp_path):
+    model = conjugate.normal_means(scale=2.0)
     skeleton.to_netcdf(tmp_path / "skeleton.nc")
     result.to_netcdf(tmp_path / "result.nc")
     with xr.open_datatree(tmp_path / "skeleton.nc") as saved:
-        again = rg.sensitivity(saved, GRID, model=conjugate.normal_means(scale=2.0))
+        again = rg.sensitivity(saved, GRID, model=model)
         with pytest.raises(TypeError, match="Pass model="):
             rg.sensitivity(saved, GRID)
     xr.testing.assert_allclose(again, xr.load_dataset(tmp_path / "result.nc"))
-    assert model["scale"].get_value() == 1
+    assert model["scale"].get_value() == 2
     assert "loc=2, scale=3" in skeleton._repr_html_()
 
 
@@ -162,8 +163,11 @@ def test_empirical_bayes_finds_the_maximiser(skeleton, tmp_path):
     for name, truth in BEST.items():
         assert abs(found.estimate[name] - truth) < 4 * found.se[name] < 0.15
     assert not found.on_boundary
-    assert found.contains(found.estimate)
-    assert not found.contains({**BEST, "loc": 1.6})
+    # The 95% ellipse reaches about 2.45 standard errors in each coordinate.
+    assert rg.empirical_bayes(skeleton, GRID, ci_prob=0.9999).contains(BEST)
+    for name, value in found.estimate.items():
+        assert found.contains({**found.estimate, name: value + found.se[name]})
+        assert not found.contains({**found.estimate, name: value + 2.6 * found.se[name]})
     heights = exact(found.dataset)["log_bayes_factor"]
     assert found.region.values.flat[heights.argmax()]
     assert found.region.sum() < 5

@@ -71,7 +71,7 @@ def check_both_routes(step, exact):
     step = cloudpickle.loads(cloudpickle.dumps(step))
     trace = pm.sample(1500, tune=200, chains=2, step=step, model=step._flat.model, **OPTIONS)
     check_trace(trace, exact)
-    assert rg.summary(trace)["tours"].min() >= 200
+    assert (rg.summary(trace)["tours"] == trace["sample_stats"]["regeneration"].values.sum()).all()
     return trace
 
 

@@ -9,7 +9,9 @@ import pymc_regen as rg
 from pymc_regen._compat import get_group, group_names, make_trace
 from tests.synthetic import saved_and_loaded, sticky_draws, sticky_trace, trace_of
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning:pymc_regen", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "error::RuntimeWarning", "ignore:Consolidated metadata"
+)
 
 X, FLAGS = sticky_draws(np.random.default_rng(0), draws=8000)
 TRACE = trace_of({"x": X}, FLAGS)

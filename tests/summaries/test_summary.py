@@ -26,7 +26,7 @@ def test_estimates_are_arviz_s():
     ours, theirs = rg.summary(trace), az.summary(trace, round_to="none")
     assert sorted(ours.index) == sorted(theirs.index)
     shared = ["mean", "sd", "r_hat"]
-    assert_allclose(ours[shared], theirs.loc[ours.index, shared].astype(float), rtol=1e-3)
+    assert_allclose(ours[shared], theirs.loc[ours.index, shared].astype(float), rtol=1e-9)
     assert_allclose(ours["mcse_mean"], theirs.loc[ours.index, "mcse_mean"], rtol=0.15)
     assert_allclose(
         ours.loc["x", ["eti89_lb", "eti89_ub"]].tolist(), np.quantile(X, [0.055, 0.945])
