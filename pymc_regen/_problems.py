@@ -61,6 +61,11 @@ def problem(kind: str, subject: str | Iterable[str], cause: str, remedy: str) ->
     return Problem(f"{cause}: {remedy}.", kind, names, remedy)
 
 
+def with_remedy(found: Problem, remedy: str) -> Problem:
+    """The same cause, where the usual remedy is not open to the user."""
+    return problem(found.kind, found.subject, found.removesuffix(f": {found.remedy}."), remedy)
+
+
 def located(place: str, problems: Iterable[Problem]) -> list[Problem]:
     """The same problems, said to lie in one of several runs or stages."""
     return [Problem(f"{place}: {p}", p.kind, p.subject, p.remedy) for p in problems]

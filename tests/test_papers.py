@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import pymc_regen as rg
-from pymc_regen._estimators.mixture import bridge_quantile, distance_bound, mixture_weights
+from pymc_regen._estimators.ages import bridge_quantile, distance_bound, mixture_weights
 from tests import papers
 from tests.harness import check_trace
 from tests.kernels.splitting import Exponential

@@ -1,5 +1,6 @@
 """A PyMC model as functions of one flat vector on the unconstrained space."""
 
+import math
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -18,24 +19,28 @@ from pytensor.graph import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
-from pymc_regen._bridge.batch import BatchFunction, plain_tensor
-from pymc_regen._bridge.fingerprint import Fingerprint, probe_points
+from pymc_regen._bridge.conventions import BambiConvention, Convention
+from pymc_regen._bridge.evaluator import Evaluator
+from pymc_regen._bridge.graphs import generators, plain_tensor, with_counted_indicators
+from pymc_regen._bridge.joint_density import JointDensity
 from pymc_regen._bridge.layout import Layout
-from pymc_regen._bridge.repair import repaired
+from pymc_regen._bridge.models import ModelLike, is_bambi, pymc_model
 from pymc_regen._types import Array
 
 _KEPT_MODELS = 8
 _START_ATTEMPTS = 20
-_recent: "OrderedDict[int, FlatModel]" = OrderedDict()
+_recent: "OrderedDict[tuple[int, bool], FlatModel]" = OrderedDict()
 
 
-def flat_model(model: pm.Model | None = None) -> "FlatModel":
+def flat_model(model: ModelLike | None = None) -> "FlatModel":
     """The flat form of a model, or of the one in context, with whatever it has compiled so far."""
-    model = repaired(pm.modelcontext(model))
-    flat = _recent.pop(id(model), None)
+    inner, spec = pymc_model(model), model if is_bambi(model) else None
+    key = id(inner), spec is None
+    flat = _recent.pop(key, None)
     if flat is None or not flat.is_current():
-        flat = FlatModel(model)
-    _recent[id(model)] = flat
+        flat = FlatModel(inner, spec)
+    flat.begin_use()
+    _recent[key] = flat
     while len(_recent) > _KEPT_MODELS:
         _recent.popitem(last=False)
     return flat
@@ -44,14 +49,20 @@ def flat_model(model: pm.Model | None = None) -> "FlatModel":
 class FlatModel:
     """Each function is built on first use, and reads ``pm.Data`` whenever it is called."""
 
-    def __init__(self, model: pm.Model) -> None:
+    def __init__(self, model: pm.Model, bambi: ModelLike | None = None) -> None:
         if not model.free_RVs:
             raise ValueError("The model has no free variables, so there is nothing to sample.")
-        self.model = model
+        self.model, self.bambi = model, bambi
+        self.free_names = [rv.name for rv in model.free_RVs]
+        #: The same model on the constrained space.
+        self.joint = JointDensity(model)
+        self.convention = (
+            Convention(self.joint) if bambi is None else BambiConvention(self.joint, bambi)
+        )
         self._parts = _parts(model)
         self._initial_point = make_initial_point_fn(model=model)
         self.layout = self._find_layout()
-        self._expanders: dict[tuple[str, ...], BatchFunction] = {}
+        self._expanders: dict[tuple[str, ...], Evaluator] = {}
 
     def __reduce__(self) -> tuple[Callable[..., "FlatModel"], tuple[pm.Model]]:
         return flat_model, (self.model,)
@@ -62,6 +73,32 @@ class FlatModel:
             list(map(id, self._parts)) == list(map(id, _parts(self.model)))
             and self._find_layout() == self.layout
         )
+
+    def begin_use(self) -> None:
+        """Have all that was built for an earlier call checked against PyMC again."""
+        built = [*vars(self).values(), *self._expanders.values(), *self.joint.evaluators.values()]
+        for evaluator in built:
+            if isinstance(evaluator, Evaluator):
+                evaluator.begin_use()
+
+    def variable_name(self, value_name: str) -> str:
+        """The user's name for a coordinate block, such as ``tau`` for ``tau_log__``."""
+        return dict(zip(self.layout.names, self.free_names, strict=True)).get(
+            value_name, value_name
+        )
+
+    @cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Each free variable's shape on the constrained space."""
+        values = self.constrain(self.initial_position(), self.free_names)
+        return {name: value.shape for name, value in values.items()}
+
+    @cached_property
+    def repeatable_deterministics(self) -> list[str]:
+        """The Deterministics that are functions of the free variables, with no random draw."""
+        return [
+            n for n, graph in self.joint.deterministic_graphs.items() if not generators([graph])
+        ]
 
     def check_regenerable(self) -> None:
         """Refuse a model whose density is itself random."""
@@ -82,10 +119,14 @@ class FlatModel:
         value = float(self._logp(np.ascontiguousarray(position, dtype=float)))
         return value if value == value else -np.inf
 
+    def terms(self, positions: Array) -> dict[str, Array]:
+        """Each variable's and each Potential's part of ``logp``, at each row."""
+        return dict(zip(self.term_graphs, self._terms(*self._values(positions)), strict=True))
+
     def logp_batch(self, positions: Array) -> Array:
         """``logp`` of each row."""
         with np.errstate(invalid="ignore"):
-            total = np.sum(self._terms(*self._values(positions)), axis=0, dtype=float)
+            total = np.sum(list(self.terms(positions).values()), axis=0, dtype=float)
         return np.where(np.isnan(total), -np.inf, total)
 
     def grad_batch(self, positions: Array) -> Array:
@@ -109,23 +150,34 @@ class FlatModel:
         if var_names is None:
             var_names = [v.name for v in model.free_RVs + model.deterministics]
         names = tuple(var_names)
+        if not names:
+            return {}
         if names not in self._expanders:
             values = {v.name: v for v in model.value_vars}
             outputs = model.replace_rvs_by_values(
                 [values[n] if n in values else model[n] for n in names]
             )
-            self._expanders[names] = BatchFunction(model.value_vars, outputs)
-        results = self._expanders[names](*self._values(positions.reshape(-1, self.layout.size)))
+            self._expanders[names] = Evaluator(model.value_vars, outputs)
+        rows = positions.reshape(math.prod(positions.shape[:-1]), self.layout.size)
+        results = self._expanders[names](*self._values(rows))
         return {
             name: result.reshape(positions.shape[:-1] + result.shape[1:])
             for name, result in zip(names, results, strict=True)
         }
 
+    def shown(self, positions: Array, var_names: Sequence[str] | None = None) -> dict[str, Array]:
+        """As `constrain`, but with the values and by default the variables that a trace shows."""
+        names, batch = list(var_names or self.convention.names), positions.shape[:-1]
+        rows = positions.reshape(math.prod(batch), self.layout.size)
+        values = self.convention.to_trace(self.constrain(rows, self.convention.needs(names)))
+        return {name: values[name].reshape(batch + values[name].shape[1:]) for name in names}
+
     def unconstrain(self, draws: Mapping[str, Array]) -> Array:
         """Positions from the free variables' values, which may share leading dimensions."""
         arrays = [(np.asarray(draws[rv.name]), rv.type.ndim) for rv in self.model.free_RVs]
         batch = arrays[0][0].shape[: arrays[0][0].ndim - arrays[0][1]]
-        values = self._forward(*(a.reshape(-1, *a.shape[a.ndim - ndim :]) for a, ndim in arrays))
+        rows = math.prod(batch)
+        values = self._forward(*(a.reshape(rows, *a.shape[a.ndim - ndim :]) for a, ndim in arrays))
         flat = self.layout.ravel(dict(zip(self.layout.names, values, strict=True)))
         return flat.reshape(*batch, self.layout.size)
 
@@ -157,20 +209,14 @@ class FlatModel:
             pending = pending[~np.isfinite(self.logp_batch(starts[pending]))]
             if not len(pending):
                 return list(starts)
-        terms = self._terms(*self._values(starts[pending[:1]]))
-        bad = [
-            name for name, t in zip(self._term_names, terms, strict=True) if not np.isfinite(t[0])
-        ]
+        bad = [n for n, term in self.terms(starts[pending[:1]]).items() if not np.isfinite(term[0])]
         raise pm.exceptions.SamplingError(
             f"The log density of {', '.join(bad)} is not finite at the starting point. Check the "
             "data against the likelihood's support with model.debug(), or pass initvals."
         )
 
-    def fingerprint(self) -> Fingerprint:
-        """What tells this model, with its present data, from any other."""
-        points = probe_points(self.layout, self.layout.ravel(self._initial_point(0)))
-        terms = dict(zip(self._term_names, self._terms(*self._values(points)), strict=True))
-        return Fingerprint.of(self.layout, terms, self.constrain(points))
+    def initial_position(self) -> Array:
+        return self.layout.ravel(self._initial_point(0))
 
     def flat_graph(self, gradient: bool) -> tuple[Variable, list[Variable]]:
         """The flat input, and the log density with or without its gradient as a graph of it."""
@@ -207,19 +253,17 @@ class FlatModel:
     def _observations(self) -> list[Variable]:
         return [self.model.rvs_to_values[rv] for rv in self.model.observed_RVs]
 
-    @property
-    def _term_names(self) -> list[str]:
-        return [
-            v.name for v in self.model.free_RVs + self.model.observed_RVs + self.model.potentials
-        ]
-
     @cached_property
-    def _term_graphs(self) -> list[Variable]:
-        return [plain_tensor(term).sum() for term in self.model.logp(sum=False)]
+    def term_graphs(self) -> dict[str, Variable]:
+        """The graphs of `terms`, as functions of the model's value variables."""
+        model = self.model
+        names = [v.name for v in model.free_RVs + model.observed_RVs + model.potentials]
+        graphs = [plain_tensor(term).sum() for term in model.logp(sum=False)]
+        return dict(zip(names, graphs, strict=True))
 
     @cached_property
     def _logp_graph(self) -> Variable:
-        terms = self._term_graphs
+        terms = with_counted_indicators(list(self.term_graphs.values()))
         return rewrite_pregrad(clone_replace(pt.add(*terms) if len(terms) > 1 else terms[0]))
 
     @cached_property
@@ -233,15 +277,15 @@ class FlatModel:
         ]
 
     @cached_property
-    def _terms(self) -> BatchFunction:
-        return BatchFunction(self.model.value_vars, self._term_graphs)
+    def _terms(self) -> Evaluator:
+        return Evaluator(self.model.value_vars, list(self.term_graphs.values()))
 
     @cached_property
-    def _gradients(self) -> BatchFunction:
-        return BatchFunction(self.model.value_vars, self._gradient_graph)
+    def _gradients(self) -> Evaluator:
+        return Evaluator(self.model.value_vars, self._gradient_graph)
 
     @cached_property
-    def _forward(self) -> BatchFunction:
+    def _forward(self) -> Evaluator:
         given = {rv: rv.type() for rv in self.model.free_RVs}
         outputs = [
             transform.forward(value, *rv.owner.inputs)
@@ -249,7 +293,7 @@ class FlatModel:
             else value
             for rv, value in given.items()
         ]
-        return BatchFunction(list(given.values()), clone_replace(outputs, given))
+        return Evaluator(list(given.values()), clone_replace(outputs, given))
 
     @cached_property
     def _logp(self) -> Callable[[Array], Array]:

@@ -9,7 +9,7 @@ from pytensor.graph import Apply, Op, Variable
 from pytensor.graph.replace import _vectorize_node
 from pytensor.link.numba.dispatch.basic import numba_funcify
 
-from pymc_regen._bridge.batch import plain_tensor
+from pymc_regen._bridge.graphs import plain_tensor
 from pymc_regen._jit import uncached
 from pymc_regen._kernels.g_prior import log_likelihood_ratio
 from pymc_regen._kernels.subset_regression import Design, r_squared

@@ -5,15 +5,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import numpy as np
-import pymc as pm
 from pytensor.compile import SharedVariable
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors, io_toposort
 from pytensor.tensor import TensorType
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_regen._bridge.batch import BatchFunction
-from pymc_regen._bridge.joint_density import JointDensity, Values, total
+from pymc_regen._bridge.evaluator import Evaluator
+from pymc_regen._bridge.flat_model import flat_model
+from pymc_regen._bridge.joint_density import Values, total
+from pymc_regen._bridge.models import ModelLike
 from pymc_regen._types import Array
 
 #: The most that is kept, for each group of terms, to save computing it again.
@@ -23,9 +24,10 @@ _KEPT_BYTES = 2**27
 class Hyperparameters:
     """Scalar ``pm.Data`` of a model. A point is an array of their values, in order."""
 
-    def __init__(self, model: pm.Model, names: Sequence[str]) -> None:
-        self.model, self.names = model, list(names)
-        self.density = JointDensity(model)
+    def __init__(self, given: ModelLike, names: Sequence[str]) -> None:
+        flat = flat_model(given)
+        self.model = model = flat.model
+        self.density, self.names = flat.joint, list(names)
         data = {n: v for n, v in model.named_vars.items() if isinstance(v, SharedVariable)}
         scalars = [name for name, variable in data.items() if variable.type.ndim == 0]
         for name in self.names:
@@ -113,7 +115,7 @@ class Moving:
         settled = _settled_parts(graphs, list(known), hyperparameters.variables)
         known |= _evaluate_if_small([part for part in settled if part not in known], known)
         needed = [v for v in ancestors(graphs, blockers=known) if v in known] or list(known)[:1]
-        self._function = BatchFunction(needed, graphs)
+        self._function = Evaluator(needed, graphs)
         self._arguments = [known[variable] for variable in needed]
 
     def __call__(self, point: Array) -> list[Array]:
@@ -140,7 +142,7 @@ def _evaluate_if_small(
 ) -> dict[Variable, Array]:
     if not parts:
         return {}
-    function, arrays = BatchFunction(list(known), parts), list(known.values())
+    function, arrays = Evaluator(list(known), parts), list(known.values())
     bytes_a_draw = sum(result.nbytes for result in function(*(array[:1] for array in arrays)))
     if bytes_a_draw * len(arrays[0]) > _KEPT_BYTES:
         return {}

@@ -17,8 +17,8 @@ from pytensor.graph import Op, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorConstant
 
-from pymc_regen._bridge.batch import BatchFunction, plain_tensor
-from pymc_regen._bridge.repair import repaired
+from pymc_regen._bridge.evaluator import Evaluator
+from pymc_regen._bridge.graphs import plain_tensor
 from pymc_regen._types import Array
 
 Values = Mapping[str, Array]
@@ -31,23 +31,28 @@ class JointDensity:
     """
 
     def __init__(self, model: pm.Model) -> None:
-        self.model = model = repaired(model)
+        self.model = model
         #: A symbolic value for each free variable.
         self.inputs = {rv.name: rv.type(name=rv.name) for rv in model.free_RVs}
         self.priors = list(self.inputs)
         self.likelihoods = [rv.name for rv in model.observed_RVs]
         self.potentials = [potential.name for potential in model.potentials]
         self._values = {**model.rvs_to_values, **{model[n]: v for n, v in self.inputs.items()}}
-        self._functions: dict[tuple[str, tuple[str, ...]], BatchFunction] = {}
+        self.evaluators: dict[tuple[str, tuple[str, ...]], Evaluator] = {}
 
     @cached_property
-    def term_graphs(self) -> dict[str, Variable]:
-        """The scalar log density of each free variable, observed variable and Potential."""
+    def pointwise_graphs(self) -> dict[str, Variable]:
+        """The elementwise log density of each free variable, observed variable and Potential."""
         rvs = self.model.basic_RVs
         logps = transformed_conditional_logp(rvs, rvs_to_values=self._values, rvs_to_transforms={})
         logps += self._at_values(self.model.potentials)
         names = [variable.name for variable in rvs + self.model.potentials]
-        terms = {name: plain_tensor(logp).sum() for name, logp in zip(names, logps, strict=True)}
+        return {name: plain_tensor(logp) for name, logp in zip(names, logps, strict=True)}
+
+    @cached_property
+    def term_graphs(self) -> dict[str, Variable]:
+        """Their sums, which are -inf outside the range of a variable's transform."""
+        terms = {name: graph.sum() for name, graph in self.pointwise_graphs.items()}
         for rv in self.model.free_RVs:
             if (outside := self._outside_transform(rv)) is not None:
                 terms[rv.name] = pt.switch(outside, -np.inf, terms[rv.name])
@@ -62,6 +67,10 @@ class JointDensity:
     def terms(self, values: Values, names: Iterable[str] | None = None) -> dict[str, Array]:
         """The named terms, by default all, at each draw."""
         return self._evaluate("term_graphs", values, names)
+
+    def pointwise(self, values: Values, names: Iterable[str]) -> dict[str, Array]:
+        """The named terms at each draw, element by element."""
+        return self._evaluate("pointwise_graphs", values, names)
 
     def logp(self, values: Values, names: Iterable[str] | None = None) -> Array:
         """The sum of the named terms, by default all, at each draw."""
@@ -78,10 +87,10 @@ class JointDensity:
         names = tuple(graphs if names is None else names)
         if not names:
             return {}
-        if (kind, names) not in self._functions:
+        if (kind, names) not in self.evaluators:
             outputs = [graphs[name] for name in names]
-            self._functions[kind, names] = BatchFunction(list(self.inputs.values()), outputs)
-        results = self._functions[kind, names](*(values[name] for name in self.inputs))
+            self.evaluators[kind, names] = Evaluator(list(self.inputs.values()), outputs)
+        results = self.evaluators[kind, names](*(values[name] for name in self.inputs))
         return dict(zip(names, results, strict=True))
 
     def _at_values(self, graphs: list[Variable]) -> list[Variable]:

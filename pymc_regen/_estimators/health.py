@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from pymc_regen._estimators.ratio import Estimate
+from pymc_regen._estimators.ratio import Estimate, Weights
 from pymc_regen._estimators.tours import Tours
 from pymc_regen._types import Array
 
@@ -18,6 +18,17 @@ def tail_size(count: int) -> int:
 def pareto_shape(values: Array) -> float:
     """The shape k of the upper tail, whose moments exist below order 1/k; -inf if there is none."""
     return _fit_shape(_tail_excess(values))
+
+
+def weight_shape(weights: Weights) -> float:
+    """The Pareto shape of weights; infinite if a few dwarf the rest and leave no tail to fit."""
+    normalised = weights.normalised
+    shape = pareto_shape(normalised)
+    if shape > -np.inf or weights.log_weights is None:
+        return shape
+    possible = np.count_nonzero(weights.log_weights > -np.inf)
+    dwarfed = 1 / (normalised @ normalised) < min(tail_size(len(normalised)), possible / 10)
+    return np.inf if dwarfed else shape
 
 
 def longer_tail_shape(values: Array) -> float:

@@ -38,8 +38,9 @@ class RunMixture:
         log_shares: Array | None = None,
     ) -> None:
         self.sizes = np.asarray(sizes)
+        self._log_sizes = np.log(self.sizes / self.sizes.sum())
         self.log_constants = log_constants - log_constants[0]
-        self._log_shares = np.log(self.sizes) if log_shares is None else log_shares
+        self._log_shares = self._log_sizes if log_shares is None else log_shares
         terms = log_densities + (self._log_shares - self.log_constants)[:, None]
         largest = terms.max(axis=0)
         terms -= largest
@@ -56,8 +57,7 @@ class RunMixture:
 
         The factor is over the first run, and the weights are the terms of eq. 2.20.
         """
-        log_sizes = np.log(self.sizes / self.sizes.sum())
-        return self._log_density - np.repeat(self._log_shares - log_sizes, self.sizes)
+        return self._log_density - np.repeat(self._log_shares - self._log_sizes, self.sizes)
 
     @cached_property
     def overlap(self) -> Array:

@@ -5,6 +5,7 @@ else is done on tour sums, so neither the errors nor the memory grow as draws ×
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -118,6 +119,13 @@ def difference(estimate: Estimate, baseline: Estimate) -> Estimate:
     with np.errstate(invalid="ignore"):
         value, residuals = estimate.value - baseline.value, estimate.residuals - baseline.residuals
     return Estimate(value, residuals, _NO_INFLUENCE, estimate.weights)
+
+
+def side_by_side(estimates: Sequence[Estimate]) -> Estimate:
+    """Estimates under the same weights as one, with the quantities of each in turn."""
+    value = np.concatenate([estimate.value for estimate in estimates])
+    residuals = np.hstack([estimate.residuals for estimate in estimates])
+    return Estimate(value, residuals, _NO_INFLUENCE, estimates[0].weights)
 
 
 def _from_origin(values: Array, draw: int) -> tuple[Array, Array]:

@@ -97,6 +97,17 @@ class Tours:
     def runs(self) -> int:
         return int(self.run[-1]) + 1
 
+    @property
+    def run_sizes(self) -> Array:
+        """The number of draws in each run."""
+        return np.bincount(self.run, self.lengths).astype(int)
+
+    def leading(self, share: float) -> Array:
+        """True for the first ``share`` of each chain's tours, which are independent of the rest."""
+        counts = np.bincount(self.chain)
+        places = np.arange(len(self)) - np.searchsorted(self.chain, self.chain)
+        return places < np.minimum(np.round(share * counts), counts - 1)[self.chain]
+
     @cached_property
     def fewest_whole(self) -> int:
         """The number of whole tours in the run that has fewest."""

@@ -7,9 +7,11 @@ import numpy as np
 
 from pymc_regen._compat import Trace
 from pymc_regen._plots.panels import panels, titled
+from pymc_regen._problems import warn
 from pymc_regen._summaries.columns import Columns, FilterVars, VarNames
-from pymc_regen._summaries.run_checks import pieces, run_problems, warn
+from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._summaries.summary import check_probability
+from pymc_regen._summaries.weight_checks import pieces
 from pymc_regen._trace.read import read
 from pymc_regen._types import Array
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_regen._problems import problem, warn
 from pymc_regen._summaries.columns import Columns
-from pymc_regen._summaries.run_checks import warn
 from pymc_regen._types import Array
 
 _MAX_PANELS = 40  # as ArviZ's plot.max_subplots
@@ -29,7 +29,8 @@ def panels(columns: Sized, ax: Any, *, extra: bool, across: int) -> tuple[Array,
     except ImportError as error:
         raise ImportError("Plots need matplotlib: pip install matplotlib") from error
     if len(columns) > _MAX_PANELS:
-        warn([f"Only {_MAX_PANELS} of {len(columns)} variables are plotted: pass var_names."])
+        cause = f"Only {_MAX_PANELS} of {len(columns)} variables are plotted"
+        warn([problem("many_panels", "plot", cause, "pass var_names")])
     count = min(len(columns), _MAX_PANELS) + extra
     across = min(across, count)
     down = math.ceil(count / across)

@@ -7,11 +7,13 @@ import numpy as np
 
 from pymc_regen._compat import Trace
 from pymc_regen._estimators.functionals import quantile_values
-from pymc_regen._estimators.health import pareto_shape
+from pymc_regen._estimators.health import weight_shape
 from pymc_regen._estimators.ratio import Weights
 from pymc_regen._plots.panels import panels, titled
+from pymc_regen._problems import warn
 from pymc_regen._summaries.columns import Columns, FilterVars, VarNames
-from pymc_regen._summaries.run_checks import pieces, run_problems, warn
+from pymc_regen._summaries.run_checks import run_problems
+from pymc_regen._summaries.weight_checks import pieces
 from pymc_regen._trace.read import read
 from pymc_regen._types import Array
 
@@ -88,7 +90,7 @@ def _plot_shares(axis: Any, sides: Mapping[str, Weights], trusted: bool) -> None
     axis.set(xlabel=f"{unit}, heaviest first", ylabel="share of weight", title="weights")
     lines = [
         f"{weights.effective_tours:,.0f} effective {unit}",
-        f"Pareto k = {pareto_shape(weights.normalised):.2f}",
+        f"Pareto k = {weight_shape(weights):.2f}",
         "no warning" if trusted else "NOT TO BE TRUSTED",
     ]
     axis.text(0.97, 0.05, "\n".join(lines), ha="right", va="bottom", transform=axis.transAxes)

@@ -4,16 +4,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pymc as pm
 from numpy.typing import ArrayLike
 from scipy import special
 
+from pymc_regen._bridge.models import is_model, pymc_model
 from pymc_regen._compat import Trace, group_names
 from pymc_regen._display import Report, with_error
-from pymc_regen._reweight.model_checks import check_improper_priors_cancel, normalisation_problems
+from pymc_regen._problems import Problem, warn
+from pymc_regen._reweight.constant_checks import (
+    check_improper_priors_cancel,
+    normalisation_problems,
+)
+from pymc_regen._reweight.marginal_likelihood import compare_runs
 from pymc_regen._reweight.weighing import Models, Target, sampled_model, weigh
 from pymc_regen._summaries.column_checks import estimate_problems
-from pymc_regen._summaries.run_checks import run_problems, warn
+from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._trace.read import Draws, read
 
 _ROUNDING_ERROR = 1e-8
@@ -29,7 +34,7 @@ class BayesFactor(Report):
         The logarithm of the factor, and its Monte Carlo standard error.
     log_interval : tuple of float
         A 95% confidence interval for that logarithm.
-    problems : list of str
+    problems : list of Problem
         Why not to trust the error; empty if all is well.
     method : str
         Whether the error is regenerative or from batch means.
@@ -38,7 +43,7 @@ class BayesFactor(Report):
     log_estimate: float
     log_se: float
     log_interval: tuple[float, float]
-    problems: list[str]
+    problems: list[Problem]
     method: str
 
     @property
@@ -95,24 +100,24 @@ def bayes_factor(
 
     Warns
     -----
-    UserWarning
+    RegenWarning
         If the error cannot be trusted, with the cause.
     """
     if group_names(target):
         result = _between_runs(data, target, model)
     else:
         problems = []
-        if isinstance(target, pm.Model):
+        if is_model(target):
             first = model[0] if isinstance(model, list | tuple) and model else model
-            base = sampled_model(first, target)
-            check_improper_priors_cancel(base, target)
-            problems = normalisation_problems(base, target)
+            base, other = pymc_model(sampled_model(first, target)), pymc_model(target)
+            check_improper_priors_cancel(base, other)
+            problems = normalisation_problems(base, other)
         result = _from_weights(weigh(data, target, model, log_constants, first_stage), problems)
     warn(result.problems)
     return result
 
 
-def _from_weights(draws: Draws, model_problems: list[str]) -> BayesFactor:
+def _from_weights(draws: Draws, model_problems: list[Problem]) -> BayesFactor:
     estimate = draws.weights.log_mean_weight()
     value, se, lower, upper = (
         x.item() for x in (estimate.value, estimate.se, *estimate.interval())
@@ -124,8 +129,6 @@ def _from_weights(draws: Draws, model_problems: list[str]) -> BayesFactor:
 
 
 def _between_runs(data: Trace, other: Trace, models: Models) -> BayesFactor:
-    from pymc_regen._reweight.marginal_likelihood import compare_runs
-
     if not isinstance(models, list | tuple) or len(models) != 2:
         raise TypeError("To compare two traces, pass their two models: model=[model, target].")
     value, se, problems = compare_runs(data, other, *models)

@@ -6,20 +6,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 from scipy import stats
 
+from pymc_regen._bridge.models import ModelLike
 from pymc_regen._display import Report, listing, with_error
 from pymc_regen._estimators.maximum import Maximum, find_maximum
 from pymc_regen._estimators.surface import difference
+from pymc_regen._problems import Problem, problem, warn
 from pymc_regen._progress import progress
 from pymc_regen._reweight.grid import BOUND, Axes, Grid, as_dict
 from pymc_regen._reweight.reach import Reweighter
-from pymc_regen._reweight.sensitivity import reach_problems, scan
+from pymc_regen._reweight.sensitivity import reach_problems, scan_grid
 from pymc_regen._reweight.skeleton import Skeleton, inherited_problems, read_skeleton
-from pymc_regen._summaries.run_checks import warn
 from pymc_regen._summaries.summary import check_probability
+from pymc_regen._trace.problems import problem_attrs, stored_problems
 from pymc_regen._types import Array
 
 
@@ -58,9 +59,9 @@ class EmpiricalBayes(Report):
         return self.dataset["region"]
 
     @property
-    def problems(self) -> list[str]:
+    def problems(self) -> list[Problem]:
         """Why not to trust the result; empty if all is well."""
-        return self.dataset.attrs["warning"].splitlines()
+        return stored_problems(self.dataset)
 
     def contains(self, point: Mapping[str, float]) -> bool:
         """Whether a point lies in the confidence ellipsoid of the exact maximiser."""
@@ -100,7 +101,7 @@ def empirical_bayes(
     grid: Axes,
     *,
     ci_prob: float = 0.95,
-    model: pm.Model | None = None,
+    model: ModelLike | None = None,
     progressbar: bool = True,
 ) -> EmpiricalBayes:
     """Find the hyperparameters that maximise the marginal likelihood, with a confidence region.
@@ -121,7 +122,7 @@ def empirical_bayes(
 
     Warns
     -----
-    UserWarning
+    RegenWarning
         If the maximiser lies on the grid's boundary, is not well determined, or may lie out of the
         skeleton's reach.
     """
@@ -133,7 +134,7 @@ def empirical_bayes(
         raise ValueError("The grid must give at least one hyperparameter several values.")
     reweighter.hyperparameters.check(points.points)
     best = _best_point(reweighter, points.points, progressbar)
-    surface = scan(reweighter, points, best, ci_prob, progressbar)
+    surface = scan_grid(reweighter, points, best, ci_prob, progressbar)
     region = surface["log_bayes_factor_band"].sel({BOUND: "upper"}, drop=True) >= 0
 
     spacing = np.where(reweighter.hyperparameters.whole, 0, _spacing(points.points, best))
@@ -143,14 +144,17 @@ def empirical_bayes(
     factor = difference(at_maximum, reweighter(np.array(list(reweighter.baseline.values()))))
     problems = inherited_problems(skeleton) + _problems(reweighter, found, spacing)
     if reweighter.judge(found.point, at_maximum).out_of_reach:
-        problems.append("The maximiser is out of the skeleton's reach: add a skeleton point there.")
+        cause = "The maximiser is out of the skeleton's reach"
+        problems.append(problem("out_of_reach", "maximiser", cause, "add a skeleton point there"))
     elif (region & surface["out_of_reach"]).any():
         problems += reach_problems(reweighter, points, surface)
     elif _is_far(region.values.ravel(), points.points, found, spacing):
-        problems.append(
+        cause = (
             "Grid points far from the maximiser are as good, within the errors, so its standard "
-            "errors are too small: go by the region, or sample for longer."
+            "errors are too small"
         )
+        remedy = "go by the region, or sample for longer"
+        problems.append(problem("flat_peak", "maximiser", cause, remedy))
 
     places = [reweighter.hyperparameters.names.index(name) for name in points.dims]
     covariance = found.covariance[np.ix_(places, places)]
@@ -166,7 +170,7 @@ def empirical_bayes(
     }
     coords = {"hyperparameter": points.dims, "other_hyperparameter": points.dims}
     warn(problems)
-    attrs = {"ci_prob": ci_prob, "warning": "\n".join(problems)}
+    attrs = {"ci_prob": ci_prob, **problem_attrs(problems)}
     return EmpiricalBayes(xr.Dataset(variables, coords, attrs))
 
 
@@ -187,18 +191,20 @@ def _spacing(points: Array, at: Array) -> Array:
     return np.where(gaps.any(axis=0), np.where(gaps > 0, gaps, np.inf).min(axis=0), 0.0)
 
 
-def _problems(reweighter: Reweighter, found: Maximum, spacing: Array) -> list[str]:
+def _problems(reweighter: Reweighter, found: Maximum, spacing: Array) -> list[Problem]:
     names, problems = np.array(reweighter.hyperparameters.names), []
     if edges := names[found.on_boundary].tolist():
-        problems.append(
+        cause = (
             f"The maximiser lies on the grid's boundary in {listing(edges)}, so the marginal "
-            "likelihood may rise further: widen the grid and the skeleton."
+            "likelihood may rise further"
         )
+        problems.append(problem("on_boundary", edges, cause, "widen the grid and the skeleton"))
     if np.isnan(np.diag(found.covariance)[(spacing > 0) & ~found.on_boundary]).any():
-        problems.append(
+        cause = (
             "The marginal likelihood is flat or not smooth at its peak, so the maximiser has no "
-            "standard error: go by the region."
+            "standard error"
         )
+        problems.append(problem("flat_peak", "maximiser", cause, "go by the region"))
     return problems
 
 

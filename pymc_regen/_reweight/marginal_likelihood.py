@@ -7,28 +7,28 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
-from pymc_regen._bridge.flat_model import FlatModel, flat_model
+from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._bridge.joint_density import improper_priors
+from pymc_regen._bridge.models import ModelLike
 from pymc_regen._bridge.normalisation import repeats_itself
 from pymc_regen._compat import Trace
 from pymc_regen._display import Report, listing, with_error
 from pymc_regen._estimators.ratio import Estimate, Weights
 from pymc_regen._estimators.reverse_logistic import RunMixture
 from pymc_regen._estimators.tours import Tours
+from pymc_regen._problems import Problem, located, problem, warn
 from pymc_regen._reentry.constant import log_normaliser
 from pymc_regen._reentry.density import Density
 from pymc_regen._reentry.fit import MIN_PILOT_DRAWS, fit_reentry
 from pymc_regen._reentry.storage import has_density, unpack
+from pymc_regen._reweight.base import weakly_linked
 from pymc_regen._reweight.constant_checks import prior_constant_problems
-from pymc_regen._reweight.many_runs import leading_tours, seed_problems, weakly_linked
-from pymc_regen._reweight.model_checks import check_same_data, free_values
+from pymc_regen._reweight.runs import Run, seed_problems
 from pymc_regen._summaries.diagnose import diagnose
-from pymc_regen._summaries.run_checks import warn
-from pymc_regen._trace.read import Draws, read
-from pymc_regen._trace.state import RUN_ATTR, read_state
+from pymc_regen._trace.format import STATE_ATTR
+from pymc_regen._trace.schema import read_state
 from pymc_regen._types import Array, Pilot
 
 _FEWEST_REENTRY_DRAWS = 4000
@@ -46,7 +46,7 @@ class MarginalLikelihood(Report):
         A 95% confidence interval.
     overlap : float
         From 0 to 1: how much of the posterior the re-entry density shares.
-    problems : list of str
+    problems : list of Problem
         Why not to trust the result; empty if all is well.
     method : str
         Whether the error is regenerative or from batch means.
@@ -56,7 +56,7 @@ class MarginalLikelihood(Report):
     se: float
     interval: tuple[float, float]
     overlap: float
-    problems: list[str]
+    problems: list[Problem]
     method: str
 
     def to_netcdf(self, path: str | os.PathLike[str], **kwargs: Any) -> None:
@@ -76,7 +76,7 @@ class MarginalLikelihood(Report):
 
 
 def log_marginal_likelihood(
-    data: Trace, *, model: pm.Model | None = None, random_seed: Any = None
+    data: Trace, *, model: ModelLike | None = None, random_seed: Any = None
 ) -> MarginalLikelihood:
     """Estimate the logarithm of a model's marginal likelihood, with its standard error.
 
@@ -105,39 +105,35 @@ def log_marginal_likelihood(
 
     Warns
     -----
-    UserWarning
+    RegenWarning
         If the result cannot be trusted, with the cause.
     """
-    result = _bridge(data, pm.modelcontext(model), random_seed)
+    result = _bridge(Run.read(data, model), random_seed)
     warn(result.problems)
     return result
 
 
 def compare_runs(
-    data: Trace, other: Trace, model: pm.Model, other_model: pm.Model
-) -> tuple[float, float, list[str]]:
+    data: Trace, other: Trace, model: ModelLike, other_model: ModelLike
+) -> tuple[float, float, list[Problem]]:
     """The log Bayes factor of the second of two independent runs, its error, and any problems."""
-    base, target = _bridge(data, model, None), _bridge(other, other_model, None)
-    problems = [f"Model: {text}" for text in base.problems]
-    problems += [f"Target: {text}" for text in target.problems]
-    problems += seed_problems([data, other])
+    runs = [Run.read(data, model), Run.read(other, other_model)]
+    base, target = (_bridge(run, None) for run in runs)
+    problems = located("Model", base.problems) + located("Target", target.problems)
+    problems += seed_problems(runs)
     return target.estimate - base.estimate, math.hypot(base.se, target.se), problems
 
 
-def _bridge(data: Trace, model: pm.Model, random_seed: Any) -> MarginalLikelihood:
+def _bridge(run: Run, random_seed: Any) -> MarginalLikelihood:
+    draws, flat, model = run.draws, run.flat, run.flat.model
+    if run.problems:
+        raise ValueError(f"This is not the model that was sampled. {run.problems[0]}")
     if improper := improper_priors(model):
         raise ValueError(
             f"The marginal likelihood is not defined: the prior of {listing(list(improper), 12)} "
             "is improper, so its constant is arbitrary. Give it a proper prior."
         )
-    draws, flat = read(data), flat_model(model)
-    if draws.reweighted:
-        raise ValueError(
-            "This result is reweighted. Use the original trace, and add rg.bayes_factor's log."
-        )
-    flat.check_regenerable()
-    check_same_data(data, model)
-    positions = flat.unconstrain(free_values(draws, model))
+    positions = flat.unconstrain(run.values)
     logp = flat.logp_batch(positions)
     if not np.isfinite(logp).all():
         raise ValueError(
@@ -147,7 +143,7 @@ def _bridge(data: Trace, model: pm.Model, random_seed: Any) -> MarginalLikelihoo
     # Seeding from the draws keeps the fresh draws of different runs independent.
     own_seed = np.frombuffer(logp[-8:].tobytes(), np.uint32)
     rng = np.random.default_rng(own_seed if random_seed is None else random_seed)
-    density, tours = _stored_density(data, draws, flat), draws.tours
+    density, tours = _stored_density(run), draws.tours
     if density is None:
         density, tours, kept = _fit_and_leave_out(flat, tours, positions, logp, rng)
         positions, logp = positions[kept], logp[kept]
@@ -173,24 +169,25 @@ def _bridge(data: Trace, model: pm.Model, random_seed: Any) -> MarginalLikelihoo
     estimate = Estimate(np.array([value]), both.sum(influence), influence, Weights(both))
     overlap = float(shared * np.sum(1 / mixture.sizes))
 
-    problems = diagnose(data, [rv.name for rv in model.free_RVs]).problems
+    sources = [flat.convention.source(name, draws.posterior) for name in flat.free_names]
+    problems = diagnose(run.trace, sources).problems
     if len(weakly_linked(mixture, both)) > 1:
-        problems.append(
+        cause = (
             f"The re-entry density barely overlaps the posterior ({overlap:.2%}), so the error may "
-            "be too small: sample and tune for longer, or reparameterise the model."
+            "be too small"
         )
+        remedy = "sample and tune for longer, or reparameterise the model"
+        problems.append(problem("poor_overlap", "re-entry density", cause, remedy))
     problems += prior_constant_problems(model, model.named_vars)
     lower, upper = (limit.item() for limit in estimate.interval())
     se = estimate.se.item()
     return MarginalLikelihood(value, se, (lower, upper), overlap, problems, draws.method)
 
 
-def _stored_density(data: Trace, draws: Draws, flat: FlatModel) -> Density | None:
-    if RUN_ATTR not in draws.stats.attrs:
+def _stored_density(run: Run) -> Density | None:
+    if STATE_ATTR not in run.draws.stats.attrs:
         return None
-    state = read_state(data)
-    if state.settings["model"] != flat.fingerprint():
-        raise ValueError("This is not the model that was sampled, or its data have changed since.")
+    state = read_state(run.trace)
     return unpack(state.tuned) if has_density(state.tuned) else None
 
 
@@ -198,7 +195,7 @@ def _fit_and_leave_out(
     flat: FlatModel, tours: Tours, positions: Array, logp: Array, rng: np.random.Generator
 ) -> tuple[Density, Tours, Array]:
     """A density from the first tours of each chain, the other tours, and which draws those hold."""
-    early = leading_tours(tours, 1 / 3)
+    early = tours.leading(1 / 3)
     chain, used = np.repeat(tours.chain, tours.lengths), np.repeat(early, tours.lengths)
     pilots = []
     for rows in (used & (chain == c) for c in range(tours.chains)):

@@ -1,37 +1,39 @@
 """Power-scaling of the prior and the likelihood, with an error on every shift."""
 
+import json
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, TypeAlias
+from functools import cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_regen._bridge.joint_density import JointDensity
+from pymc_regen._bridge.models import ModelLike
 from pymc_regen._compat import Trace
 from pymc_regen._display import Report, listing, with_error
-from pymc_regen._estimators.bands import Curves
 from pymc_regen._estimators.functionals import standard_deviation
 from pymc_regen._estimators.power_slopes import power_slopes
-from pymc_regen._estimators.ratio import Weights
-from pymc_regen._estimators.surface import difference
+from pymc_regen._estimators.ratio import Estimate, Weights
+from pymc_regen._estimators.surface import side_by_side
+from pymc_regen._problems import Problem, problem, warn
 from pymc_regen._reweight.grid import QUANTITY, Grid
-from pymc_regen._reweight.model_checks import check_same_data, free_values, log_density
-from pymc_regen._reweight.reach import few_tours, judge_weights, label_health
+from pymc_regen._reweight.runs import Run
+from pymc_regen._reweight.scan import scan
+from pymc_regen._reweight.terms import Side, choose_terms
 from pymc_regen._summaries.columns import Columns, FilterVars, VarNames
 from pymc_regen._summaries.diagnose import diagnose
-from pymc_regen._summaries.run_checks import warn
+from pymc_regen._summaries.per_draw import per_draw
 from pymc_regen._summaries.summary import check_probability
+from pymc_regen._summaries.weight_checks import Health, WeightJudge
+from pymc_regen._trace.format import SAMPLE_DIMS
+from pymc_regen._trace.problems import problem_attrs, stored_problems
 from pymc_regen._trace.read import read
 from pymc_regen._types import Array
 
-Side: TypeAlias = Literal["prior", "likelihood"]
-
-_SIDES = ("prior", "likelihood")
 _ROWS_SHOWN = 30
 
 
@@ -51,19 +53,27 @@ class PowerScaling(Report):
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each quantity: the slopes, their errors and the diagnosis."""
+        """A row for each quantity, the most sensitive first: slopes, errors and the diagnosis."""
         columns = {
             f"{side}_{name}": self.dataset[name].sel(component=side).values
             for side in self.dataset["component"].values
             for name in ("mean_slope", "mean_slope_se", "sd_slope", "sd_slope_se")
         }
         columns["diagnosis"] = self.dataset["diagnosis"].values
-        return pd.DataFrame(columns, index=self.dataset[QUANTITY].values)
+        table = pd.DataFrame(columns, index=self.dataset[QUANTITY].values)
+        side = self.dataset["component"].values[0]
+        steepest = table[[f"{side}_mean_slope", f"{side}_sd_slope"]].abs().max(axis=1)
+        return table.iloc[np.argsort(-steepest.to_numpy(), kind="stable")]
 
     @property
-    def problems(self) -> list[str]:
+    def scaled(self) -> dict[str, list[str]]:
+        """The terms that were scaled as the ``"prior"`` and as the ``"likelihood"``."""
+        return json.loads(self.dataset.attrs.get("scaled", "{}"))
+
+    @property
+    def problems(self) -> list[Problem]:
         """Why not to trust the result; empty if all is well."""
-        return self.dataset.attrs["warning"].splitlines()
+        return stored_problems(self.dataset)
 
     def to_netcdf(self, path: str | os.PathLike[str], **kwargs: Any) -> None:
         """Save the dataset."""
@@ -80,6 +90,7 @@ class PowerScaling(Report):
             rows.append((str(label), f"mean {mean}, log sd {sd}: {row['diagnosis']}"))
         if len(table) > _ROWS_SHOWN:
             rows.append(("…", f"{len(table) - _ROWS_SHOWN} more in .table"))
+        rows += [(f"scaled as {own}", listing(names, 12)) for own, names in self.scaled.items()]
         title = f"Change for each doubling of the {side}'s power, in posterior sds"
         return title, rows, self.problems
 
@@ -90,7 +101,7 @@ def power_scale(
     filter_vars: FilterVars = None,
     coords: Mapping[str, Any] | None = None,
     *,
-    model: pm.Model | None = None,
+    model: ModelLike | None = None,
     prior_var_names: str | Sequence[str] | None = None,
     likelihood_var_names: str | Sequence[str] | None = None,
     potentials: Side | Mapping[str, Side] | None = None,
@@ -112,8 +123,9 @@ def power_scale(
     model : pymc.Model, optional
         The model that was sampled, by default the one in context.
     prior_var_names, likelihood_var_names : list of str, optional
-        The terms to scale; by default all free and all observed variables. In a hierarchical
-        model, name the top-level priors. Potentials may be named too.
+        The terms to scale, which may include Potentials. By default the likelihood is all observed
+        variables, and the prior is the top-level priors: not those that depend on other variables,
+        nor imputed data, nor the standard noise of a non-centred term.
     potentials : {"prior", "likelihood"} or dict, optional
         The side to add all Potentials to, or a side for each by name.
     alphas : array_like
@@ -126,63 +138,79 @@ def power_scale(
     Returns
     -------
     PowerScaling
-        With ``table``, ``dataset``, ``problems`` and ``to_netcdf``. :func:`plot_sensitivity`
-        draws it.
+        With ``table``, ``dataset``, ``scaled``, ``problems`` and ``to_netcdf``. Constants are left
+        out unless they are named. :func:`plot_sensitivity` draws it.
     """
     check_probability("ci_prob", ci_prob)
     grid = Grid({"alpha": np.atleast_1d(alphas)}, {"alpha": 1.0}, "list of powers")
     if grid.points.min() <= 0 or not threshold >= 0:
         raise ValueError("alphas must be positive, and threshold at least zero.")
-    model, draws = pm.modelcontext(model), read(data, coords)
-    if draws.reweighted:
-        raise ValueError("This result is reweighted. Power-scale a run of the model itself.")
-    columns, density = Columns(draws.posterior, var_names, filter_vars), JointDensity(model)
-    terms, problems = _choose_terms(density, prior_var_names, likelihood_var_names, potentials)
-    check_same_data(data, model)
-    whole = read(data, {dim: at for dim, at in (coords or {}).items() if dim in ("chain", "draw")})
-    values = free_values(whole, model)
-    log_density(density, values, sampled=True)
+    draws = read(data, coords)
+    columns = Columns(draws.posterior, var_names, filter_vars)
+    run = Run.read(data, model)
+    density = run.flat.joint
+    terms, problems = choose_terms(density, prior_var_names, likelihood_var_names, potentials)
+    # Only the draws that `coords` selects are weighed.
+    index = {dim: run.draws.posterior[dim] for dim in SAMPLE_DIMS}
+    places = xr.DataArray(np.arange(len(run.logp)).reshape(run.draws.shape), index, SAMPLE_DIMS)
+    rows = per_draw(places, draws, "The draws").values.ravel()
 
-    parts = [
-        _scale(draws.weights, density.logp(values, names), columns, grid, threshold, ci_prob)
-        for names in terms.values()
-    ]
+    parts = []
+    for names in terms.values():
+        term = density.logp(run.values, names)[rows]
+        parts.append(
+            _scale(draws.weights, term - np.median(term), columns, grid, threshold, ci_prob)
+        )
     result = xr.concat(parts, pd.Index(list(terms), dtype=object, name="component"))
     result = result.assign_coords({QUANTITY: columns.labels})
+    if var_names is None:
+        varying = np.concatenate([np.ptp(block, axis=0) != 0 for block in columns.blocks()])
+        result = result.isel({QUANTITY: varying | ~varying.any()})
     verdicts = [dict(zip(terms, row, strict=True)) for row in result["verdict"].values.T]
     result["diagnosis"] = (QUANTITY, [_diagnosis(**row) for row in verdicts])
-    problems += diagnose(data, var_names, filter_vars, coords).problems
+
+    problems += run.problems + diagnose(data, var_names, filter_vars, coords).problems
     for side in terms:
         if len(far := grid.points[result["out_of_reach"].sel(component=side).values, 0]):
-            problems.append(
+            cause = (
                 f"The {side} to the power {listing([f'{alpha:g}' for alpha in far])} is out of the "
-                "draws' reach, so the shifts there cannot be trusted: use alphas nearer to one."
+                "draws' reach, so the shifts there cannot be trusted"
             )
-    result.attrs = {"baseline": '{"alpha": 1}', "ci_prob": ci_prob, "warning": "\n".join(problems)}
+            problems.append(problem("out_of_reach", side, cause, "use alphas nearer to one"))
+    result.attrs = {"baseline": '{"alpha": 1}', "ci_prob": ci_prob, "scaled": json.dumps(terms)}
     warn(problems)
-    return PowerScaling(result)
+    return PowerScaling(result.assign_attrs(problem_attrs(problems)))
+
+
+class _Powers:
+    """The means and then the sds of ``values``, with one ``term`` of the density to any power."""
+
+    def __init__(self, plain: Weights, term: Array) -> None:
+        self.values = np.empty((len(term), 0))
+        judge = WeightJudge(plain.tours)
+        self._weights = cache(lambda alpha: replace(plain, log_weights=(alpha - 1) * term))
+        self._health = cache(lambda alpha: judge(self._weights(alpha)))
+
+    def __call__(self, point: Array) -> Estimate:
+        mean = self._weights(point[0]).mean(self.values)
+        return side_by_side([mean, standard_deviation(mean)])
+
+    def judge(self, point: Array, estimate: Estimate) -> Health:
+        return self._health(point[0])
 
 
 def _scale(
     plain: Weights, term: Array, columns: Columns, grid: Grid, threshold: float, prob: float
 ) -> xr.Dataset:
     """All results for one component, whose log density at the draws is ``term``."""
-    term = term - np.median(term)
-    weights = [replace(plain, log_weights=(alpha - 1) * term) for alpha in [1, *grid.points[:, 0]]]
-    health = [judge_weights(w, few_tours([plain])) for w in weights[1:]]
-    blocks = []
+    powers, blocks = _Powers(plain, term), []
     for values in columns.blocks():
-        block, means = xr.Dataset(), [w.mean(values) for w in weights]
-        sds = [standard_deviation(mean) for mean in means]
-        for name, (base, *estimates) in ("mean", means), ("sd", sds):
-            levels, shifts = Curves(values.shape[1]), Curves(values.shape[1])
-            for estimate, (_, _, far) in zip(estimates, health, strict=True):
-                levels.add(estimate, in_band=not far)
-                shifts.add(difference(estimate, base), in_band=not far)
-            block.update(grid.curves(f"posterior_{name}", levels, prob))
-            block.update(grid.curves(f"{name}_shift", shifts, prob))
+        powers.values, block = values, xr.Dataset()
+        found, count = scan(powers, grid.points, np.ones(1)), values.shape[1]
         slopes = dict(zip(("mean", "sd"), power_slopes(plain.mean(values), term), strict=True))
-        for name, slope in slopes.items():
+        for (name, slope), own in zip(slopes.items(), (np.s_[:count], np.s_[count:]), strict=True):
+            block.update(grid.curves(f"posterior_{name}", found.levels, prob).isel({QUANTITY: own}))
+            block.update(grid.curves(f"{name}_shift", found.shifts, prob).isel({QUANTITY: own}))
             block[f"{name}_slope"] = (QUANTITY, slope.value)
             block[f"{name}_slope_se"] = (QUANTITY, slope.se)
         lower, upper = np.stack([slope.interval(prob) for slope in slopes.values()], axis=1)
@@ -190,7 +218,7 @@ def _scale(
         small = ((lower >= -threshold) & (upper <= threshold)).all(axis=0)
         verdict = np.select([large, small], ["sensitive", "insensitive"], "undecided")
         blocks.append(block.assign(verdict=(QUANTITY, verdict)))
-    return xr.concat(blocks, QUANTITY).assign(label_health(grid, health))
+    return xr.concat(blocks, QUANTITY).assign(found.labelled_health(grid))
 
 
 def _diagnosis(prior: str | None = None, likelihood: str | None = None) -> str:
@@ -202,36 +230,3 @@ def _diagnosis(prior: str | None = None, likelihood: str | None = None) -> str:
     if prior == "sensitive" and likelihood == "insensitive":
         return "sensitive to the prior alone: weak likelihood"
     return f"{verdict} to the {side}"
-
-
-def _choose_terms(
-    density: JointDensity, prior: Any, likelihood: Any, potentials: Any
-) -> tuple[dict[str, list[str]], list[str]]:
-    """The names of each side's terms, for the sides that have any, and what was left out."""
-    if potentials is None or isinstance(potentials, str):
-        potentials = dict.fromkeys(density.potentials if potentials else [], potentials)
-    if wrong := [
-        n for n, side in potentials.items() if n not in density.potentials or side not in _SIDES
-    ]:
-        raise ValueError(
-            f"potentials must assign the model's Potentials, {density.potentials}, to 'prior' or "
-            f"'likelihood'. Check {listing(wrong)}."
-        )
-    terms, known = {}, list(density.term_graphs)
-    defaults = density.priors, density.likelihoods
-    for side, given, default in zip(_SIDES, (prior, likelihood), defaults, strict=True):
-        names = default if given is None else [given] if isinstance(given, str) else list(given)
-        if unknown := [name for name in names if name not in known]:
-            raise KeyError(f"No term {listing(unknown)}: the model has {listing(known, 12)}.")
-        if names := list(dict.fromkeys(names + [n for n in potentials if potentials[n] == side])):
-            terms[side] = names
-    if not terms:
-        raise ValueError("No term is chosen to be scaled.")
-    scaled = {name for names in terms.values() for name in names}
-    left = [name for name in density.potentials if name not in scaled]
-    if not left or potentials or (prior is not None and likelihood is not None):
-        return terms, []
-    return terms, [
-        f"The Potential {listing(left)} is scaled with neither side: pass potentials='prior' or "
-        "'likelihood', or a dict."
-    ]

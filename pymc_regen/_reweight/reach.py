@@ -1,33 +1,23 @@
 """Reweighting a skeleton to other values of the hyperparameters, and how far that can go."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
-import xarray as xr
 
 from pymc_regen._bridge.hyperparameters import Moving, MovingDensity
-from pymc_regen._bridge.model_data import labelled
-from pymc_regen._estimators.health import pareto_shape
-from pymc_regen._estimators.ratio import Estimate, Weights
+from pymc_regen._estimators.ratio import Estimate
 from pymc_regen._estimators.reverse_logistic import RunMixture
 from pymc_regen._estimators.surface import Surface
-from pymc_regen._reweight.grid import Grid, as_dict
-from pymc_regen._reweight.many_runs import run_sizes
+from pymc_regen._reweight.grid import as_dict
 from pymc_regen._reweight.skeleton import Skeleton
 from pymc_regen._summaries.columns import Columns
-from pymc_regen._summaries.run_checks import FEW_EFFECTIVE_TOURS, MAX_PARETO_K
-from pymc_regen._trace.format import SAMPLE_DIMS
+from pymc_regen._summaries.weight_checks import Health, WeightJudge
+from pymc_regen._trace.write import GroupWriter
 from pymc_regen._types import Array
 
 Shares: TypeAlias = Literal["draws", "evidence"]
-
-
-class Health(NamedTuple):
-    effective_tours: float
-    pareto_k: float
-    out_of_reach: bool
 
 
 class Reweighter:
@@ -41,13 +31,13 @@ class Reweighter:
         runs, tours = skeleton.runs, skeleton.draws.tours
         self.hyperparameters = moving = skeleton._hyperparameters
         self.baseline = as_dict(moving.names, runs["baseline"].values)
-        self._points, self._tours = runs["point"].values, tours
+        self._points, self._judge = runs["point"].values, WeightJudge(tours)
         self._values = skeleton.draws.values(moving.density.priors)
         self._density = MovingDensity(moving, self._values)
         constants = runs["log_constant"].values
         log_base = RunMixture(
             np.array([self._density(point) for point in self._points]),
-            run_sizes(tours),
+            tours.run_sizes,
             constants,
             constants if mixture == "evidence" else None,
         ).log_base
@@ -61,18 +51,13 @@ class Reweighter:
 
     def judge(self, point: Array, estimate: Estimate) -> Health:
         """How good the weights of the estimate at a point are."""
-        health = judge_weights(self._surface.unmerged(estimate), self._few_tours)
+        health = self._judge(self._surface.unmerged(estimate))
         lost = not estimate.weights.enough_tours or self.beyond_support(point)
-        return health._replace(out_of_reach=health.out_of_reach or lost)
+        return health._replace(too_few=health.too_few or lost)
 
     def beyond_support(self, point: Array) -> bool:
         """Whether the point lies past the skeleton in a direction that widens the support."""
         return any(side * (point[j] - edge) > 0 for j, side, edge in self._hard_edges)
-
-    @cached_property
-    def _few_tours(self) -> float:
-        runs = range(self._tours.runs)
-        return few_tours(Weights(self._tours.only(run)) for run in runs)
 
     @cached_property
     def _hard_edges(self) -> list[tuple[int, int, float]]:
@@ -115,28 +100,9 @@ class Reweighter:
         owners = np.repeat(fixed + changing, [arrays[name][0].size for name in fixed + changing])
         self.order = np.argsort([names.index(owner) for owner in owners], kind="stable")
         if names:
-            first: xr.Dataset = labelled(
-                moving.model, {name: arrays[name][None, :1] for name in names}, SAMPLE_DIMS
-            )
-            self.labels = Columns(first).labels
+            first = {name: arrays[name][None, :1] for name in names}
+            self.labels = Columns(GroupWriter(moving.model).draws(first, {})).labels
         return _side_by_side([arrays[name] for name in fixed]) if fixed else None
-
-
-def few_tours(runs: Iterable[Weights]) -> float:
-    """The fewest effective tours to accept: fewer than usual if the runs themselves are short."""
-    return min(FEW_EFFECTIVE_TOURS, min(run.effective_tours for run in runs) / 2)
-
-
-def judge_weights(weights: Weights, few: float) -> Health:
-    """Whether weights are too uneven for errors to be trusted."""
-    tours, shape = weights.effective_tours, pareto_shape(weights.normalised)
-    return Health(tours, shape, not weights.enough_tours or tours < few or shape > MAX_PARETO_K)
-
-
-def label_health(grid: Grid, rows: Sequence[Health]) -> dict[str, xr.DataArray]:
-    """The health of the weights at each point of a grid, as variables."""
-    columns = zip(Health._fields, zip(*rows, strict=True), strict=True)
-    return {name: grid.label(np.array(column)) for name, column in columns}
 
 
 def _side_by_side(arrays: Sequence[Array]) -> Array:

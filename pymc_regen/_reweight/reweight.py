@@ -2,19 +2,15 @@
 
 from collections.abc import Sequence
 
-import pymc as pm
-import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_regen._bridge.joint_density import JointDensity
-from pymc_regen._bridge.model_data import data_arrays, labelled
-from pymc_regen._compat import Trace, get_group
-from pymc_regen._reweight.model_checks import free_values
+from pymc_regen._bridge.flat_model import flat_model
+from pymc_regen._bridge.models import is_model
+from pymc_regen._compat import Trace
+from pymc_regen._problems import warn
+from pymc_regen._reweight.result import as_trace
 from pymc_regen._reweight.weighing import Models, Target, weigh
-from pymc_regen._summaries.run_checks import run_problems, warn
-from pymc_regen._trace.format import SAMPLE_DIMS
-from pymc_regen._trace.read import Draws
-from pymc_regen._trace.reweighted import write_reweighted
+from pymc_regen._summaries.run_checks import run_problems
 
 
 def reweight(
@@ -31,12 +27,12 @@ def reweight(
     ----------
     data : DataTree or InferenceData, or a list of them
         A trace, with or without regeneration indicators, or traces of several models.
-    target : pymc.Model, array or callable
+    target : pymc.Model, bambi.Model, array or callable
         A model with the same free variables; its priors, likelihood, data and transforms may
         differ. Or the log of the target's density over the sampled one at each draw, of shape
         (chains, draws). Or a function that returns those from the posterior Dataset. With a
         list of traces, a function returns the target's log density itself.
-    model : pymc.Model or list of pymc.Model, optional
+    model : model or list of models, optional
         The model that was sampled, by default the one in context; one for each trace of a list.
     log_constants : array, optional
         For a list: each model's log marginal likelihood up to a shared constant, if known.
@@ -50,11 +46,16 @@ def reweight(
         Its ``posterior`` is a resample for ArviZ's plots and PyMC's predictions. The draws and
         their weights are in ``weighted_posterior`` and ``weighted_stats``, which
         :func:`summary` and the other functions here use. A target model's Deterministics and
-        data replace the sampled model's.
+        data replace the sampled model's, and so does its ``log_likelihood`` if the run had one.
+
+    Raises
+    ------
+    ValueError
+        If the trace shows that ``model`` did not make it.
 
     Warns
     -----
-    UserWarning
+    RegenWarning
         If the run or its weights cannot be trusted, or a target model's support is wider than
         the sampled model's. Log ratios say nothing of the support: that check is then yours.
 
@@ -64,20 +65,5 @@ def reweight(
     """
     weighted = weigh(data, target, model, log_constants, first_stage)
     warn(run_problems(weighted))
-    if isinstance(target, pm.Model):
-        weighted = Draws(_target_posterior(weighted, target), weighted.stats)
-        groups = {
-            g: labelled(target, arrays) for g, arrays in data_arrays(target).items() if arrays
-        }
-    else:
-        names = ("observed_data", "constant_data")
-        groups = {name: group for name in names if (group := get_group(data, name)) is not None}
-    return write_reweighted(weighted, groups)
-
-
-def _target_posterior(draws: Draws, target: pm.Model) -> xr.Dataset:
-    values = free_values(draws, target, "target")
-    values |= JointDensity(target).deterministics(values)
-    arrays = {name: v.reshape(*draws.shape, *v.shape[1:]) for name, v in values.items()}
-    index = {dim: draws.posterior[dim].values for dim in SAMPLE_DIMS}
-    return labelled(target, arrays, SAMPLE_DIMS).assign_coords(index)
+    sources = list(data) if isinstance(data, list | tuple) else [data]
+    return as_trace(weighted, flat_model(target) if is_model(target) else None, sources)

@@ -4,19 +4,18 @@ import json
 from collections.abc import Mapping
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
+from pymc_regen._bridge.models import ModelLike
 from pymc_regen._display import listing
-from pymc_regen._estimators.bands import Curves
-from pymc_regen._estimators.surface import difference
-from pymc_regen._progress import progress
+from pymc_regen._problems import Problem, problem, warn
 from pymc_regen._reweight.grid import QUANTITY, Axes, Grid, as_dict
-from pymc_regen._reweight.reach import Reweighter, Shares, label_health
+from pymc_regen._reweight.reach import Reweighter, Shares
+from pymc_regen._reweight.scan import scan
 from pymc_regen._reweight.skeleton import Skeleton, inherited_problems, read_skeleton
 from pymc_regen._summaries.columns import FilterVars, VarNames, select_names
-from pymc_regen._summaries.run_checks import warn
 from pymc_regen._summaries.summary import check_probability
+from pymc_regen._trace.problems import problem_attrs
 from pymc_regen._types import Array
 
 
@@ -29,7 +28,7 @@ def sensitivity(
     baseline: Mapping[str, float] | None = None,
     ci_prob: float = 0.95,
     mixture: Shares = "draws",
-    model: pm.Model | None = None,
+    model: ModelLike | None = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Estimate how the Bayes factor and posterior means move with the hyperparameters.
@@ -68,7 +67,7 @@ def sensitivity(
 
     Warns
     -----
-    UserWarning
+    RegenWarning
         If points are out of reach, or a run cannot be trusted. The text is kept in the attribute
         ``warning``.
     """
@@ -82,40 +81,35 @@ def sensitivity(
     if others:
         raise ValueError("The baseline must give each hyperparameter one number.")
     points = Grid(grid, as_dict(names, origin))
-    result = scan(reweighter, points, origin, ci_prob, progressbar)
+    result = scan_grid(reweighter, points, origin, ci_prob, progressbar)
 
     problems = inherited_problems(skeleton)
     label = reweighter.hyperparameters.label
     if reweighter.judge(origin, reweighter(origin)).out_of_reach:
-        problems.append(
+        cause = (
             f"The baseline ({label(origin)}) is out of the skeleton's reach, so no Bayes factor "
-            "or shift can be trusted: pass baseline= a point nearer to the skeleton."
+            "or shift can be trusted"
         )
+        remedy = "pass baseline= a point nearer to the skeleton"
+        problems.append(problem("out_of_reach", "baseline", cause, remedy))
     problems += reach_problems(reweighter, points, result)
     result.attrs = {
         "baseline": json.dumps(as_dict(names, origin)),
         "skeleton": json.dumps([as_dict(names, p) for p in skeleton.runs["point"].values]),
         "ci_prob": ci_prob,
-        "warning": "\n".join(problems),
+        **problem_attrs(problems),
     }
     warn(problems)
     return result
 
 
-def scan(reweighter: Reweighter, grid: Grid, origin: Array, prob: float, show: bool) -> xr.Dataset:
+def scan_grid(
+    reweighter: Reweighter, grid: Grid, origin: Array, prob: float, show: bool
+) -> xr.Dataset:
     """Estimates at every point of a grid, and their differences from those at ``origin``."""
     reweighter.hyperparameters.check(np.vstack([grid.points, origin]))
-    base = reweighter(origin)
-    levels, shifts = Curves(len(base.value)), Curves(len(base.value))
-    health = []
-    with progress("Reweighting", len(grid.points), show) as advance:
-        for point in grid.points:
-            estimate = reweighter(point)
-            health.append(reweighter.judge(point, estimate))
-            within = not health[-1].out_of_reach
-            levels.add(estimate, in_band=within)
-            shifts.add(difference(estimate, base), in_band=within)
-            advance(1)
+    found = scan(reweighter, grid.points, origin, show)
+    levels, shifts = found.levels, found.shifts
 
     result = grid.curves("log_bayes_factor", shifts, prob).isel({QUANTITY: 0})
     with np.errstate(over="ignore", invalid="ignore"):
@@ -126,26 +120,30 @@ def scan(reweighter: Reweighter, grid: Grid, origin: Array, prob: float, show: b
         for name, curves in ("posterior_mean", levels), ("mean_shift", shifts):
             result.update(grid.curves(name, curves, prob).isel({QUANTITY: 1 + reweighter.order}))
         result = result.assign_coords({QUANTITY: reweighter.labels})
-    return result.assign(label_health(grid, health))
+    return result.assign(found.labelled_health(grid))
 
 
-def reach_problems(reweighter: Reweighter, grid: Grid, result: xr.Dataset) -> list[str]:
+def reach_problems(reweighter: Reweighter, grid: Grid, result: xr.Dataset) -> list[Problem]:
     """One sentence for each reason why points of a scanned grid are out of reach."""
     beyond = result["out_of_reach"].values.ravel()
     undefined = np.isnan(result["log_bayes_factor"].values.ravel()) & beyond
     wider = np.array([reweighter.beyond_support(point) for point in grid.points]) & ~undefined
-    reasons = {
-        "the model's density is zero or undefined at the draws: check the values": undefined,
-        "the support is wider than in any run: add a skeleton point at the grid's edge": wider,
-        "the weights are too uneven for errors to be trusted: add skeleton points there, or let "
-        "sample_skeleton(grid=...) choose them": beyond & ~undefined & ~wider,
-    }
+    reasons = [
+        (undefined, "the model's density is zero or undefined at the draws", "check the values"),
+        (wider, "the support is wider than in any run", "add a skeleton point at the grid's edge"),
+        (
+            beyond & ~undefined & ~wider,
+            "the weights are too uneven for errors to be trusted",
+            "add skeleton points there, or let sample_skeleton(grid=...) choose them",
+        ),
+    ]
     problems = []
-    for reason, where in reasons.items():
+    for where, reason, remedy in reasons:
         if where.any():
             labels = [f"({reweighter.hyperparameters.label(p)})" for p in grid.points[where]]
-            problems.append(
+            cause = (
                 f"{where.sum()} of {len(where)} grid points, {listing(labels, 2)}, are out of the "
-                f"skeleton's reach. There {reason}."
+                f"skeleton's reach. There {reason}"
             )
+            problems.append(problem("out_of_reach", grid.dims, cause, remedy))
     return problems

@@ -11,21 +11,28 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_regen._bridge.flat_model import flat_model
 from pymc_regen._bridge.hyperparameters import Hyperparameters, MovingDensity
+from pymc_regen._bridge.identity import differences, record_model
+from pymc_regen._bridge.models import ModelLike, pymc_model
 from pymc_regen._compat import get_group
 from pymc_regen._display import Report, with_error
-from pymc_regen._estimators.reverse_logistic import fit_mixture
 from pymc_regen._estimators.surface import merge_tours
+from pymc_regen._problems import Problem
+from pymc_regen._reweight.base import fit_constants
 from pymc_regen._reweight.constant_checks import prior_constant_problems
-from pymc_regen._reweight.many_runs import link_problems, run_sizes
-from pymc_regen._reweight.model_checks import free_values
-from pymc_regen._trace import format as fmt
+from pymc_regen._reweight.values import free_values
+from pymc_regen._trace.problems import problem_attrs, stored_problems
 from pymc_regen._trace.read import Draws
-from pymc_regen._trace.reweighted import pool
+from pymc_regen._trace.reweighted import join_runs
+from pymc_regen._trace.schema import ModelRecord
+from pymc_regen._trace.upgrade import current_attrs
 from pymc_regen._types import Array
 
 _GROUPS = ("skeleton", "skeleton_draws", "skeleton_stats")
 _PROBES = 8
+#: The model at the first point. Format 1 has only its density at a few draws, ``model_check``.
+_MODEL_ATTR = "pymc_regen_model"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -49,9 +56,9 @@ class Skeleton(Report):
     model: pm.Model
 
     @property
-    def problems(self) -> list[str]:
+    def problems(self) -> list[Problem]:
         """Why not to trust the runs; empty if all is well."""
-        return json.loads(self.runs.attrs[fmt.PROBLEMS_ATTR])
+        return stored_problems(self.runs)
 
     @cached_property
     def _hyperparameters(self) -> Hyperparameters:
@@ -78,12 +85,13 @@ class Skeleton(Report):
         return f"Skeleton of {len(rows)} runs", rows, self.problems
 
 
-def inherited_problems(skeleton: Skeleton) -> list[str]:
+def inherited_problems(skeleton: Skeleton) -> list[Problem]:
     """A skeleton's problems in one sentence, for the results that rest on it."""
     problems = skeleton.problems
     if len(problems) < 2:
         return problems
-    return [f"{problems[0]} (skeleton.problems lists {len(problems) - 1} more.)"]
+    first, *others = problems
+    return [Problem(f"{first} (skeleton.problems lists {len(others)} more.)", **vars(first))]
 
 
 def build_skeleton(
@@ -91,21 +99,20 @@ def build_skeleton(
     points: Array,
     first_stage: Sequence[Draws] | None,
     second_stage: Sequence[Draws],
-    problems: Sequence[str],
+    problems: Sequence[Problem],
 ) -> Skeleton:
     """Estimate the constants, from the second stage itself if there is no first."""
     names, labels = moving.density.priors, [moving.label(point) for point in points]
-    draws = pool(second_stage, names)
-    earlier = draws if first_stage is None else pool(first_stage, names)
+    draws = join_runs(second_stage, names)
+    earlier = draws if first_stage is None else join_runs(first_stage, names)
     density = MovingDensity(moving, earlier.values(names))
-    mixture = fit_mixture(np.array([density(p) for p in points]), run_sizes(earlier.tours), labels)
+    mixture, links = fit_constants(np.array([density(p) for p in points]), earlier.tours, labels)
     residuals = merge_tours(earlier.tours).sum(mixture.influence())
     changing = [n for n in names if moving.used_by([moving.density.term_graphs[n]])]
-    problems = [
-        *problems,
-        *link_problems(mixture, earlier.tours, labels),
-        *prior_constant_problems(moving.model, changing),
-    ]
+    problems = [*problems, *links, *prior_constant_problems(moving.model, changing)]
+    flat = flat_model(moving.model)
+    with moving.set_to(points[0]):
+        record = record_model(flat, flat.unconstrain(second_stage[0].values(names)))
     runs = xr.Dataset(
         {
             "point": (("run", "hyperparameter"), points),
@@ -119,16 +126,17 @@ def build_skeleton(
         },
         {"hyperparameter": moving.names},
         {
-            fmt.FORMAT_ATTR: fmt.FORMAT_VERSION,
-            fmt.PROBLEMS_ATTR: json.dumps(problems),
+            **problem_attrs(problems),
+            _MODEL_ATTR: json.dumps(record.to_json()),
             "stages": 1 if first_stage is None else 2,
         },
     )
     return Skeleton(runs, draws, moving.model)
 
 
-def read_skeleton(data: Any, model: pm.Model | None) -> Skeleton:
+def read_skeleton(data: Skeleton | xr.DataTree, model: ModelLike | None) -> Skeleton:
     """A skeleton as it was returned or saved, once its model is known to be the sampled one."""
+    model = None if model is None else pymc_model(model)
     if isinstance(data, Skeleton):
         skeleton = Skeleton(data.runs, data.draws, model or data.model)
     else:
@@ -137,13 +145,12 @@ def read_skeleton(data: Any, model: pm.Model | None) -> Skeleton:
             raise TypeError(
                 f"Expected the result of rg.sample_skeleton, not this {type(data).__name__}."
             )
-        fmt.check_format(groups[0].attrs)
+        groups[0].attrs = current_attrs(groups[0].attrs)
         model = model or pm.Model.get_context(error_if_none=False)
         if model is None:
             raise TypeError("A saved skeleton does not hold its model. Pass model=.")
         skeleton = Skeleton(groups[0], Draws(*groups[1:]), model)
-    found = _probe(skeleton._hyperparameters, skeleton.runs["point"].values, skeleton.draws)
-    if not np.allclose(found, skeleton.runs["model_check"], rtol=1e-7, atol=1e-5, equal_nan=True):
+    if not _has_its_model(skeleton):
         raise ValueError(
             "The model's density is not the one that the skeleton was sampled from. Restore its "
             "variables and any other pm.Data, or sample a new skeleton."
@@ -151,10 +158,24 @@ def read_skeleton(data: Any, model: pm.Model | None) -> Skeleton:
     return skeleton
 
 
+def _has_its_model(skeleton: Skeleton) -> bool:
+    moving, runs = skeleton._hyperparameters, skeleton.runs
+    found = _probe(moving, runs["point"].values, skeleton.draws)
+    if not np.allclose(found, runs["model_check"], rtol=1e-7, atol=1e-5, equal_nan=True):
+        return False
+    if _MODEL_ATTR not in runs.attrs:
+        return True
+    record = ModelRecord.from_json(json.loads(runs.attrs[_MODEL_ATTR]))
+    with moving.set_to(runs["point"].values[0]):
+        return not differences(flat_model(moving.model), record)
+
+
 def _probe(moving: Hyperparameters, points: Array, draws: Draws) -> Array:
     """The whole log density at each point, for a few draws: enough to recognise the model."""
     rows = np.linspace(0, draws.shape[1] - 1, _PROBES).astype(int)
-    values = free_values(Draws(draws.posterior.isel(draw=rows), draws.stats), moving.model)
+    values = free_values(
+        Draws(draws.posterior.isel(draw=rows), draws.stats), flat_model(moving.model)
+    )
     found = []
     for point in points:
         with moving.set_to(point):

@@ -2,14 +2,20 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from pymc_regen._bridge.conventions import INTERFACE_ATTR
 from pymc_regen._bridge.flat_model import FlatModel, flat_model
+from pymc_regen._bridge.identity import differences, record_model
+from pymc_regen._bridge.models import ModelLike
 from pymc_regen._compat import Trace, get_group, group_names
+from pymc_regen._display import listing
+from pymc_regen._reweight.pairing import density_disagrees
 from pymc_regen._sampling import arguments as check
 from pymc_regen._sampling.chains import draw_chains
 from pymc_regen._sampling.choose import choose_sampler, describe
@@ -19,7 +25,7 @@ from pymc_regen._sampling.output import Arrays, Output
 from pymc_regen._sampling.parallel_tours import MAX_TOUR_LENGTH, draw_tours, finish_tours
 from pymc_regen._sampling.reporting import log_result, quietly
 from pymc_regen._trace import format as fmt
-from pymc_regen._trace.state import RunState, read_state
+from pymc_regen._trace.schema import RunState, read_state
 from pymc_regen._types import Array, Block
 
 _log = logging.getLogger("pymc.regen")
@@ -33,7 +39,7 @@ def extend(
     draws: int | None = None,
     *,
     tours: int | None = None,
-    model: Any = None,
+    model: ModelLike | None = None,
     step: Any = None,
     reentry: Any = None,
     adapt: Any = None,
@@ -84,26 +90,21 @@ def extend(
     check.check_executor(executor)
     state = read_state(data)
     settings = state.settings
-    seed = int(settings["seed"]) if random_seed is None else check.seed_of(random_seed)
+    seed = settings.seed if random_seed is None else check.seed_of(random_seed)
     posterior, stats = _whole_run(data, state)
     flat = flat_model(model)
-    if changed := flat.fingerprint().differences(settings["model"]):
-        raise ValueError(
-            f"This is not the model that was sampled: it differs in {', '.join(changed)}. Pass the "
-            "original one, and undo any pm.set_data. To see what another model gives, use "
-            "rg.reweight."
-        )
+    _check_same_model(data, flat, state)
 
     show = bool(progressbar) and not quiet
     with quietly(quiet):
         output = _same_output(data, posterior, flat, state.last[0])
-        chains, length = settings["shape"]
+        chains, length = state.shape
         draws = draws or length
         output.check_size(chains * length + (chains * draws if tours is None else tours))
         sampler = _same_sampler(flat, state, step=step, reentry=reentry, adapt=adapt)
         old = Arrays(_arrays(posterior, output.names), _arrays(stats, list(map(str, stats))))
         closed = bool(stats.attrs.get(fmt.CLOSED_ATTR))
-        extensions = settings["extensions"] + 1
+        extensions = state.extensions + 1
 
         began = perf_counter()
         workers = min(cores, chains) if tours is None else cores
@@ -125,20 +126,44 @@ def extend(
 
         timing = {
             "sampling_time": float(posterior.attrs.get("sampling_time", 0)) + seconds,
-            "tuning_steps": settings["tune"],
+            "tuning_steps": settings.tune,
         }
-        shape = arrays.stats[fmt.REGENERATION].shape
-        state = RunState(settings | {"extensions": extensions, "shape": shape}, runner.tuned, last)
+        chains, length = arrays.stats[fmt.REGENERATION].shape
+        if settings.model.probes is not None:
+            visited = np.concatenate([state.last, *(block.positions for block in made)])
+            settings = replace(settings, model=record_model(flat, visited))
+        state = RunState(settings, runner.tuned, last, (chains, length), extensions)
         trace = output.trace(arrays, state, tours is not None, timing, _other_groups(data))
         log_result(trace, seconds, compute_convergence_checks)
     return trace
+
+
+def _check_same_model(data: Trace, flat: FlatModel, state: RunState) -> None:
+    record = state.settings.model
+    changed = differences(flat, record, deterministics=True)
+    if not changed and record.probes is not None and density_disagrees(data, flat):
+        changed = ["its density at the draws"]
+    if changed:
+        raise ValueError(
+            f"This is not the model that was sampled: it differs in {listing(changed, 12)}. Pass "
+            "the original one, and undo any pm.set_data. To see what another model gives, use "
+            "rg.reweight."
+        )
+    stored = get_group(data, fmt.POSTERIOR)
+    if stored is not None and stored.attrs.get(INTERFACE_ATTR) != flat.convention.attrs.get(
+        INTERFACE_ATTR
+    ):
+        raise ValueError(
+            "A Bambi model and its backend.model store different intercepts. Pass the one that "
+            "rg.sample was given."
+        )
 
 
 def _whole_run(data: Trace, state: RunState) -> tuple[xr.Dataset, xr.Dataset]:
     posterior, stats = get_group(data, fmt.POSTERIOR), get_group(data, fmt.SAMPLE_STATS)
     if posterior is None or stats is None or fmt.WEIGHTED_POSTERIOR in group_names(data):
         raise ValueError("Extend the trace that rg.sample returned, and then reweight that.")
-    shape = tuple(state.settings["shape"])
+    shape = state.shape
     for group in (posterior, stats):
         found = tuple(group.sizes.get(dim) for dim in fmt.SAMPLE_DIMS)
         if found != shape or any(
@@ -172,19 +197,18 @@ def _same_output(data: Trace, posterior: xr.Dataset, flat: FlatModel, example: A
 
 def _same_sampler(flat: FlatModel, state: RunState, **given: Any) -> TourSampler:
     settings = state.settings
-    options = settings["options"] | {k: v for k, v in given.items() if v is not None}
+    options = settings.options | {k: v for k, v in given.items() if v is not None}
     if "nuts" not in options and options.get("step") is None:
         options.pop("step", None)  # NUTS had arguments that only a step can bring back.
     if missing := [name for name in given if name not in options]:
         raise ValueError(
-            f"This run used {settings['sampler']} with its own `{'` and `'.join(missing)}`, which "
+            f"This run used {settings.sampler} with its own `{'` and `'.join(missing)}`, which "
             "a trace cannot hold. Pass the same to rg.extend."
         )
-    sampler = choose_sampler(flat, **options, engine=settings["sampler"] == "CompiledNUTS")
-    if describe(sampler) != settings["sampler"]:
+    sampler = choose_sampler(flat, **options, engine=settings.sampler == "CompiledNUTS")
+    if describe(sampler) != settings.sampler:
         raise ValueError(
-            f"This run was tuned for {settings['sampler']}, and cannot go on with "
-            f"{describe(sampler)}."
+            f"This run was tuned for {settings.sampler}, and cannot go on with {describe(sampler)}."
         )
     try:
         sampler.run(state.tuned, np.random.default_rng(0), draws=1)

@@ -11,7 +11,7 @@ from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._compat import Trace, make_trace
 from pymc_regen._sampling.memory import check_memory
 from pymc_regen._trace import format as fmt
-from pymc_regen._trace.state import RunState
+from pymc_regen._trace.schema import RunState
 from pymc_regen._trace.write import GroupWriter, named_stats
 from pymc_regen._types import Array, Block
 
@@ -55,7 +55,7 @@ class Output:
         self._writer = GroupWriter(
             flat.model, self._options.get("coords"), self._options.get("dims")
         )
-        first = flat.constrain(example, self.names)
+        first = flat.shown(example, self.names)
         self._writer.check({name: value.shape for name, value in first.items()})
         self._data = self._writer.data()
         self.draw_bytes = _COPIES * (example.nbytes + _STATS_BYTES)
@@ -70,7 +70,7 @@ class Output:
         """Chains of equal length on the model's own scale."""
         stats = [named_stats(chain) for chain in chains]
         return Arrays(
-            self._flat.constrain(np.stack([chain.positions for chain in chains]), self.names),
+            self._flat.shown(np.stack([chain.positions for chain in chains]), self.names),
             {name: np.stack([own[name] for own in stats]) for name in stats[0]},
         )
 
@@ -93,7 +93,7 @@ class Output:
     ) -> Trace:
         marks = {fmt.FORMAT_ATTR: fmt.FORMAT_VERSION, **({fmt.CLOSED_ATTR: 1} if closed else {})}
         stats = self._writer.stats(arrays.stats, {**timing, **marks, **state.to_attrs()})
-        posterior = self._writer.draws(arrays.values, timing)
+        posterior = self._writer.draws(arrays.values, {**timing, **self._flat.convention.attrs})
         trace = make_trace(
             {fmt.POSTERIOR: posterior, fmt.SAMPLE_STATS: stats, **self._data, **more_groups}
         )
@@ -112,7 +112,8 @@ class Output:
         names = [var.name for var in model.free_RVs + model.deterministics]
         transformed = [name for name in self._flat.layout.names if name not in names]
         if var_names is None:
-            return names + transformed if self._options.get("include_transformed") else names
+            usual = self._flat.convention.names
+            return usual + transformed if self._options.get("include_transformed") else usual
         wanted = [var_names] if isinstance(var_names, str) else list(var_names)
         unknown = [name for name in wanted if name not in names + transformed]
         if unknown or not wanted:

@@ -79,7 +79,7 @@ class Precision:
         if not weights.enough_tours:
             return math.inf, next(iter(self._targets))
         ratios = []
-        for name, values in self._flat.constrain(chain.positions, list(self._targets)).items():
+        for name, values in self._flat.shown(chain.positions, list(self._targets)).items():
             mean = weights.mean(values)
             known = mean.se > 0  # neither constant nor undefined
             errors = mean.se[known] / (mean.spread[known] if self._relative else 1)

@@ -3,12 +3,15 @@
 import logging
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from pymc_regen._bridge.flat_model import flat_model
+from pymc_regen._bridge.identity import record_model
+from pymc_regen._bridge.models import ModelLike
 from pymc_regen._compat import Trace
 from pymc_regen._progress import progress
 from pymc_regen._sampling import arguments as check
@@ -21,7 +24,7 @@ from pymc_regen._sampling.output import Output
 from pymc_regen._sampling.parallel_tours import MAX_TOUR_LENGTH, draw_tours
 from pymc_regen._sampling.precision import MIN_TOURS, Precision
 from pymc_regen._sampling.reporting import log_result, quietly
-from pymc_regen._trace.state import RunState
+from pymc_regen._trace.schema import RunSettings, RunState
 
 _log = logging.getLogger("pymc.regen")
 
@@ -42,7 +45,7 @@ def sample(
     random_seed: Any = None,
     progressbar: bool = True,
     quiet: bool = False,
-    model: Any = None,
+    model: ModelLike | None = None,
     target_accept: float | None = None,
     nuts: Mapping[str, Any] | None = None,
     initvals: Any = None,
@@ -181,24 +184,18 @@ def sample(
     with quietly(quiet):
         sampler = choose_sampler(flat, step, reentry, adapt=adapt, nuts=nuts)
         options = {"step": step, "reentry": reentry, "adapt": adapt, "nuts": nuts}
-        settings = {
-            "model": flat.fingerprint(),
-            "seed": str(seed),
-            "sampler": describe(sampler),
-            "options": {k: v for k, v in options.items() if check.storable(v)},
-            "tune": tune,
-            "pilots": pilots,
-        }
+        settings = RunSettings(
+            record_model(flat, np.array(starts)),
+            seed,
+            describe(sampler),
+            {name: value for name, value in options.items() if check.storable(value)},
+            tune,
+            pilots,
+        )
         if saved is not None:
             length = None if by_tours else [chains, draws]
-            saved.claim(
-                {
-                    **settings,
-                    "starting points": [spread, check.digest(initvals)],
-                    "chains or draws": length,
-                }
-            )
-        _log.info("Sampling with %s, tuned on %d pilots.", settings["sampler"], pilots)
+            saved.claim(flat, settings, [spread, check.digest(initvals)], length)
+        _log.info("Sampling with %s, tuned on %d pilots.", settings.sampler, pilots)
 
         began = perf_counter()
         warm_up = None if saved is None else saved.load_warm_up(pilots)
@@ -206,7 +203,7 @@ def sample(
             with progress("Tuning", pilots * tune, show) as advance:
                 warm_up = sampler.warm_up(starts, tune, rng, cores, advance)
             if saved is not None:
-                saved.save_warm_up(*warm_up)
+                saved.save_warm_up(flat, *warm_up)
         tuned, pilot_draws = warm_up
 
         workers = cores if by_tours else min(cores, chains)
@@ -221,8 +218,9 @@ def sample(
         seconds = perf_counter() - began
 
         timing = {"sampling_time": seconds, "tuning_steps": tune}
-        settings |= {"extensions": 0, "shape": [len(made), len(made[0])]}
-        state = RunState(settings, runner.tuned, np.array([chain.positions[-1] for chain in made]))
+        settings = replace(settings, model=record_model(flat, made[0].positions))
+        last = np.array([chain.positions[-1] for chain in made])
+        state = RunState(settings, runner.tuned, last, (len(made), len(made[0])))
         kept = output.warm_up_groups(pilot_draws[:chains], timing) if keep_pilots else {}
         trace = output.trace(output.arrays(made), state, made[0].closed, timing, kept)
         log_result(trace, seconds, compute_convergence_checks)

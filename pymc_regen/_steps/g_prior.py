@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from pymc.pytensorf import rvs_in_graph
 from pytensor.graph import Variable
 
-from pymc_regen._bridge.batch import plain_tensor
 from pymc_regen._bridge.g_prior import g_prior_log_likelihood
+from pymc_regen._bridge.graphs import plain_tensor
 from pymc_regen._bridge.joint_density import JointDensity
 from pymc_regen._kernels.g_prior import GPriorKernel, GPriorPosterior, choose_small_set
 from pymc_regen._kernels.subset_regression import make_design

@@ -20,7 +20,7 @@ from pymc_regen._reentry.fit import fit_reentry
 from pymc_regen._reentry.storage import pack, unpack
 from pymc_regen._steps.base import RegenerativeStep
 from pymc_regen._steps.inner import InnerSteps
-from pymc_regen._summaries.run_checks import MAX_PARETO_K
+from pymc_regen._summaries.weight_checks import MAX_PARETO_K
 from pymc_regen._types import Array, Draw, Kernel, Pilot, Tuned
 
 SHORTEST_PILOT = 50

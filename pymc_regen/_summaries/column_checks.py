@@ -13,6 +13,7 @@ from pymc_regen._estimators.health import (
     serial_independence,
 )
 from pymc_regen._estimators.ratio import Estimate, Weights
+from pymc_regen._problems import Problem, problem
 from pymc_regen._summaries.run_checks import FEW_TOURS, LEVEL
 from pymc_regen._types import Array
 
@@ -24,27 +25,28 @@ _FEW_VALUES = 20
 #: The weights have a test of their own, and their product with a variable looks heavier than it is.
 _WEIGHTED_TAIL_LIMIT = 0.65
 
+#: Each kind's cause and remedy.
 _MESSAGES = {
-    "not finite": "Some draws of {} are NaN or infinite: fix the model, or leave them out.",
-    "chains": (
-        "Chains disagree on {} by more than the errors allow, so they have not mixed: look for "
-        "several modes, tune for longer or reparameterise."
+    "not_finite": ("Some draws of {} are NaN or infinite", "fix the model, or leave them out"),
+    "chains_disagree": (
+        "Chains disagree on {} by more than the errors allow, so they have not mixed",
+        "look for several modes, tune for longer or reparameterise",
     ),
-    "serial": (
-        "Neighbouring tours are correlated in {}, so the indicators are not true regenerations: "
-        "check the minorization, and that draws and indicators belong together."
+    "correlated_tours": (
+        "Neighbouring tours are correlated in {}, so the indicators are not true regenerations",
+        "check the minorization, and that draws and indicators belong together",
     ),
-    "batches": (
-        "Batches are too short for the autocorrelation of {}, so errors are too small: sample for "
-        "longer, or use rg.sample."
+    "short_batches": (
+        "Batches are too short for the autocorrelation of {}, so errors are too small",
+        "sample for longer, or use rg.sample",
     ),
-    "tail": (
-        "Heavy tails in {} may leave the estimate without a variance, so its error is too small: "
-        "use quantiles or a log scale, or sample for longer."
+    "heavy_tails": (
+        "Heavy tails in {} may leave the estimate without a variance, so its error is too small",
+        "use quantiles or a log scale, or sample for longer",
     ),
-    "sd tail": (
-        "Only mcse_sd is in doubt: the tails of {} are too heavy for it, so describe the spread by "
-        "quantiles."
+    "heavy_sd_tails": (
+        "Only mcse_sd is in doubt, since the tails of {} are too heavy for it",
+        "describe the spread by quantiles",
     ),
 }
 
@@ -63,19 +65,20 @@ class ColumnChecks:
     ) -> None:
         """Test the next columns, optionally with their sds and other signs of not mixing."""
         tours = estimate.weights.tours
-        flags = {"not finite": ~np.isfinite(estimate.value)}
+        flags = {"not_finite": ~np.isfinite(estimate.value)}
         if estimate.weights.enough_tours:
-            flags["chains"] = chain_agreement(estimate) < self._level
+            flags["chains_disagree"] = chain_agreement(estimate) < self._level
             if unmixed is not None:
-                flags["chains"] |= unmixed
+                flags["chains_disagree"] |= unmixed
             correlated = serial_independence(estimate) < self._level
             if tours.regenerative:
-                flags["serial"] = correlated & ~flags["chains"]
+                flags["correlated_tours"] = correlated & ~flags["chains_disagree"]
             else:
-                flags["batches"] = correlated | _short_batches(estimate)
-            flags["sd tail" if self._of_sd else "tail"] = self._heavy_tails(estimate, self._of_sd)
+                flags["short_batches"] = correlated | _short_batches(estimate)
+            own = "heavy_sd_tails" if self._of_sd else "heavy_tails"
+            flags[own] = self._heavy_tails(estimate, self._of_sd)
             if sd is not None:
-                flags["sd tail"] = self._heavy_tails(sd, of_sd=True) & ~flags["tail"]
+                flags["heavy_sd_tails"] = self._heavy_tails(sd, of_sd=True) & ~flags["heavy_tails"]
         for kind, flagged in flags.items():
             for column in np.flatnonzero(flagged).tolist():
                 self._found.setdefault(self._seen + column, []).append(kind)
@@ -84,15 +87,15 @@ class ColumnChecks:
     def __bool__(self) -> bool:
         return bool(self._found)
 
-    def of_column(self, column: int, label: str) -> list[str]:
-        return [_MESSAGES[kind].format(label) for kind in self._found.get(column, [])]
+    def of_column(self, column: int, label: str) -> list[Problem]:
+        return [_problem(kind, [label]) for kind in self._found.get(column, [])]
 
-    def problems(self, labels: Sequence[str]) -> list[str]:
+    def problems(self, labels: Sequence[str]) -> list[Problem]:
         """One sentence for each kind of problem, naming the quantities that have it."""
         problems = []
-        for kind, message in _MESSAGES.items():
+        for kind in _MESSAGES:
             if names := [labels[c] for c in sorted(self._found) if kind in self._found[c]]:
-                problems.append(message.format(listing(names)))
+                problems.append(_problem(kind, names))
         return problems
 
     def _heavy_tails(self, estimate: Estimate, of_sd: bool) -> Array:
@@ -114,6 +117,11 @@ class ColumnChecks:
         return heavy
 
 
+def _problem(kind: str, names: Sequence[str]) -> Problem:
+    cause, remedy = _MESSAGES[kind]
+    return problem(kind, names, cause.format(listing(names)), remedy)
+
+
 def _tail_shape(sums: Array, weights: Weights, of_sd: bool) -> float:
     """A few slightly longer tours make light tails look heavy, so sums are judged per draw."""
     shape = longer_tail_shape(sums / weights.tours.lengths)
@@ -131,7 +139,7 @@ def _short_batches(estimate: Estimate) -> Array:
     return efficiency * tours.draws < _MIN_ESS_PER_BATCH * len(tours)
 
 
-def estimate_problems(estimate: Estimate, labels: Sequence[str]) -> list[str]:
+def estimate_problems(estimate: Estimate, labels: Sequence[str]) -> list[Problem]:
     """The problems of quantities that were estimated in one block."""
     checks = ColumnChecks(len(labels))
     checks.add(estimate)

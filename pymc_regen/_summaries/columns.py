@@ -12,7 +12,7 @@ import xarray as xr
 
 from pymc_regen._display import listing
 from pymc_regen._estimators.ratio import Estimate, Weights
-from pymc_regen._trace.format import SAMPLE_DIMS
+from pymc_regen._trace.format import SAMPLE_DIMS, WEIGHTED_ATTR
 from pymc_regen._types import Array
 
 VarNames: TypeAlias = str | Sequence[str] | None
@@ -20,6 +20,10 @@ FilterVars: TypeAlias = Literal["like", "regex"] | None
 
 _BLOCK_ELEMENTS = 2**20
 _NARROWEST_BLOCK = 8  # one cache line
+_DERIVED = (
+    " A reweighted result is read from its weighted_posterior, so a variable that was added to its "
+    "posterior alone is not seen: add it with rg.derive."
+)
 
 
 class Columns:
@@ -30,7 +34,8 @@ class Columns:
     ) -> None:
         self._posterior = posterior
         self._variables = {}
-        for name in select_names(list(map(str, posterior.data_vars)), var_names, filter_vars):
+        hint = _DERIVED if WEIGHTED_ATTR in posterior.attrs else ""
+        for name in select_names(list(map(str, posterior.data_vars)), var_names, filter_vars, hint):
             variable = posterior.variables[name]
             if variable.dtype.kind not in "biuf" or not set(SAMPLE_DIMS) <= set(variable.dims):
                 raise TypeError(
@@ -100,7 +105,9 @@ def _side_by_side(parts: list[Array]) -> Array:
     return np.concatenate(parts, axis=1, dtype=float)
 
 
-def select_names(available: list[str], var_names: VarNames, filter_vars: FilterVars) -> list[str]:
+def select_names(
+    available: list[str], var_names: VarNames, filter_vars: FilterVars, hint: str = ""
+) -> list[str]:
     """Choose variables by ArviZ's rules: names, parts or patterns, and ``~`` to leave out."""
     if filter_vars not in (None, "like", "regex"):
         raise ValueError(f"filter_vars must be None, 'like' or 'regex', not {filter_vars!r}.")
@@ -113,7 +120,9 @@ def select_names(available: list[str], var_names: VarNames, filter_vars: FilterV
         if filter_vars == "regex":
             return [name for name in available if re.search(pattern, name)]
         if pattern not in available:
-            raise KeyError(f"No variable {pattern!r}: the trace has {listing(available, 12)}.")
+            raise KeyError(
+                f"No variable {pattern!r}: the trace has {listing(available, 12)}.{hint}"
+            )
         return [pattern]
 
     patterns = [var_names] if isinstance(var_names, str) else list(var_names)

@@ -6,10 +6,12 @@ from typing import Any
 
 from pymc_regen._compat import Trace
 from pymc_regen._display import Report
-from pymc_regen._estimators.health import length_shape, pareto_shape
+from pymc_regen._estimators.health import length_shape, weight_shape
+from pymc_regen._problems import Problem
 from pymc_regen._summaries.column_checks import ColumnChecks
 from pymc_regen._summaries.columns import Columns, FilterVars, VarNames
-from pymc_regen._summaries.run_checks import further_tours, pieces, run_problems
+from pymc_regen._summaries.run_checks import further_tours, run_problems
+from pymc_regen._summaries.weight_checks import pieces
 from pymc_regen._trace.read import Draws, read
 
 _LABELS = {
@@ -28,7 +30,7 @@ class Diagnosis(Report):
 
     Attributes
     ----------
-    problems : list of str
+    problems : list of Problem
         Each problem as one sentence with a remedy.
     statistics : dict
         The figures that describe the run as a whole.
@@ -36,7 +38,7 @@ class Diagnosis(Report):
         Whether errors are regenerative or from batch means.
     """
 
-    problems: list[str]
+    problems: list[Problem]
     statistics: dict[str, float]
     method: str
 
@@ -99,5 +101,5 @@ def _statistics(draws: Draws) -> dict[str, float]:
     statistics["divergences"] = draws.divergences
     if draws.reweighted:
         statistics[f"effective_{pieces(tours)}"] = draws.weights.effective_tours
-        statistics["pareto_k"] = pareto_shape(draws.weights.normalised)
+        statistics["pareto_k"] = weight_shape(draws.weights)
     return statistics

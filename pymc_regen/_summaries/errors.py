@@ -9,9 +9,10 @@ import xarray as xr
 from pymc_regen._compat import Trace
 from pymc_regen._estimators.functionals import quantile, standard_deviation
 from pymc_regen._estimators.ratio import Estimate
+from pymc_regen._problems import warn
 from pymc_regen._summaries.column_checks import ColumnChecks
 from pymc_regen._summaries.columns import Columns, FilterVars, VarNames
-from pymc_regen._summaries.run_checks import run_problems, warn
+from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._summaries.summary import check_probability
 from pymc_regen._trace.read import read
 from pymc_regen._types import Array
@@ -47,7 +48,7 @@ def mcse(
 
     Warns
     -----
-    UserWarning
+    RegenWarning
         If the errors cannot be trusted, with the cause.
     """
     return _for_each(data, var_names, filter_vars, coords, method, prob, lambda e: e.se)

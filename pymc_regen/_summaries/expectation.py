@@ -11,10 +11,11 @@ from pymc_regen._compat import Trace
 from pymc_regen._display import Report, listing, with_error
 from pymc_regen._estimators.functionals import delta_method, multivariate_ess
 from pymc_regen._estimators.ratio import Estimate
+from pymc_regen._problems import Problem, problem, warn
 from pymc_regen._summaries.column_checks import estimate_problems
 from pymc_regen._summaries.columns import Columns
 from pymc_regen._summaries.per_draw import per_draw
-from pymc_regen._summaries.run_checks import run_problems, warn
+from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._summaries.summary import check_probability
 from pymc_regen._trace.format import SAMPLE_DIMS
 from pymc_regen._trace.read import Draws, read
@@ -37,14 +38,19 @@ class Expectation(Report):
         The estimate, its Monte Carlo standard error, and its effective sample size.
     interval : tuple
         The lower and upper limits of a Student-t confidence interval for the exact value.
-    problems : list of str
+    problems : list of Problem
         Why not to trust the error; empty if all is well.
     method : str
         Whether the error is regenerative or from batch means.
     """
 
     def __init__(
-        self, estimate: Estimate, columns: Columns, prob: float, problems: list[str], method: str
+        self,
+        estimate: Estimate,
+        columns: Columns,
+        prob: float,
+        problems: list[Problem],
+        method: str,
     ) -> None:
         self._estimate, self._labels = estimate, columns.labels
         self.estimate = _as_given(columns, estimate.value)
@@ -103,7 +109,7 @@ def expectation(
 
     Warns
     -----
-    UserWarning
+    RegenWarning
         If the error cannot be trusted, with the cause.
 
     Examples
@@ -128,7 +134,8 @@ def expectation(
     if combine is not None:
         estimate, columns = _combined(estimate, columns, combine)
         if np.isfinite(values).all() and not np.isfinite(estimate.influence).all():
-            problems.append("combine is not finite near the means: keep it inside its domain.")
+            cause = "combine is not finite near the means"
+            problems.append(problem("not_finite", "combine", cause, "keep it inside its domain"))
     warn(problems)
     return Expectation(estimate, columns, prob, problems, draws.method)
 
@@ -168,7 +175,7 @@ def _combined(
     return estimate, as_one_draw(means.value)
 
 
-def _rare_events(quantities: xr.Dataset, draws: Draws) -> list[str]:
+def _rare_events(quantities: xr.Dataset, draws: Draws) -> list[Problem]:
     """An event seen in a handful of tours has an error that is far from normal, or is zero."""
     events = [str(name) for name, array in quantities.items() if array.dtype == bool]
     if not events:
@@ -179,7 +186,8 @@ def _rare_events(quantities: xr.Dataset, draws: Draws) -> list[str]:
     rare = [columns.labels[j] for j in np.flatnonzero(np.minimum(*seen) < _FEW_EVENTS)]
     if not rare:
         return []
-    return [
+    cause = (
         f"The event {listing(rare)} happens, or fails to, in fewer than {_FEW_EVENTS} tours or "
-        "batches, so its error is too small: sample for longer."
-    ]
+        "batches, so its error is too small"
+    )
+    return [problem("rare_event", rare, cause, "sample for longer")]

@@ -1,12 +1,7 @@
 """Problems of a whole run, each told in one sentence with a remedy."""
 
-import inspect
 import math
-import warnings
-from collections.abc import Sequence
 from itertools import pairwise
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,72 +10,45 @@ from pymc_regen._estimators.health import (
     has_long_tour,
     infinite_variance_limit,
     length_shape,
-    pareto_shape,
 )
 from pymc_regen._estimators.ratio import MIN_TOURS, Weights
 from pymc_regen._estimators.tours import Tours
+from pymc_regen._problems import Problem, located, problem
+from pymc_regen._summaries.weight_checks import FEW_BATCHES, weight_problems
 from pymc_regen._trace.read import Draws
 
 #: The chance that any one test raises a false alarm in a run, however many variables it has.
 LEVEL = 0.005
 MAX_LENGTH_VARIATION = 0.01  # Mykland, Tierney and Yu (1995)
-MAX_PARETO_K = 0.5  # beyond it the weights have no variance
-# The estimate of k runs low in just those runs that miss the tail, so uneven weights get a margin.
-_K_MARGIN = 0.05
-_UNEVEN_MEAN_SQUARE = 1.25
 FEW_TOURS = 30
-FEW_BATCHES = 16
-FEW_EFFECTIVE_TOURS = 100
 MAX_TOUR_SHARE = 0.05
 MAX_DIVERGENT_SHARE = 0.002
 _SHORTEST_COMPARED = 20
 
-_CLOSER = "sample the target itself, or pool runs that lie closer to it"
 _REENTRY = "tune for longer, reparameterise the model, or pass a wider reentry density"
-_RESEED = "so errors are too small: join only runs that had different seeds"
+_RESEED = "join only runs that had different seeds"
 
 
-def run_problems(draws: Draws) -> list[str]:
+def run_problems(draws: Draws) -> list[Problem]:
     """All that is wrong with a run, whichever variable is looked at."""
-    problems = [*draws.stored_problems, *weight_problems(draws.weights), *_chain_problems(draws)]
+    problems = draws.stored_problems + tour_problems(draws.tours)
+    problems += weight_problems(draws.weights) + _chain_problems(draws)
     if draws.divergences > MAX_DIVERGENT_SHARE * draws.tours.draws:
-        problems.append(
+        cause = (
             f"{draws.divergences} divergences show that the sampler cannot enter part of the "
-            "posterior, which biases estimates: reparameterise the model or raise target_accept."
+            "posterior, which biases estimates"
         )
+        remedy = "reparameterise the model or raise target_accept"
+        problems.append(problem("divergences", "run", cause, remedy))
     return problems
 
 
-def weight_problems(weights: Weights) -> list[str]:
-    """What is wrong with the tours of each run, and with the weights."""
-    tours = weights.tours
+def tour_problems(tours: Tours) -> list[Problem]:
+    """What is wrong with the tours of each run."""
     if tours.runs == 1:
-        problems = _tour_problems(tours)
-    else:
-        each = [_tour_problems(tours.only(run)) for run in range(tours.runs)]
-        problems = [f"Run {run}: {text}" for run, found in enumerate(each) for text in found]
-    if weights.log_weights is None or not Weights(tours).enough_tours:
-        return problems
-
-    uneven = tours.draws * (weights.normalised @ weights.normalised) > _UNEVEN_MEAN_SQUARE
-    if (shape := pareto_shape(weights.normalised)) > MAX_PARETO_K - _K_MARGIN * uneven:
-        problems.append(
-            f"The weights are heavy-tailed (Pareto k = {shape:.2f}), so the target has mass that "
-            f"the draws rarely reach and errors are too small: {_CLOSER}."
-        )
-    effective = weights.effective_tours
-    few = FEW_EFFECTIVE_TOURS if tours.regenerative else FEW_BATCHES
-    if not weights.enough_tours or effective < min(few, Weights(tours).effective_tours / 2):
-        outcome = "a reliable error" if weights.enough_tours else "any error"
-        problems.append(
-            f"The weights leave {effective:.1f} effective {pieces(tours)} of {len(tours)}, too few "
-            f"for {outcome}: {_CLOSER}."
-        )
-    return problems
-
-
-def pieces(tours: Tours) -> str:
-    return "tours" if tours.regenerative else "batches"
+        return _tour_problems(tours)
+    each = [located(f"Run {run}", _tour_problems(tours.only(run))) for run in range(tours.runs)]
+    return [found for own in each for found in own]
 
 
 def tours_for_stable_lengths(tours: Tours) -> int:
@@ -92,27 +60,29 @@ def further_tours(tours: Tours) -> int:
     return max(0, tours_for_stable_lengths(tours) - len(tours))
 
 
-def _tour_problems(tours: Tours) -> list[str]:
+def _tour_problems(tours: Tours) -> list[Problem]:
     whole = tours.fewest_whole
     if not tours.regenerative:
         if whole >= FEW_BATCHES:
             return []
         outcome = "reliable errors" if whole >= MIN_TOURS else "any error"
-        return [f"Too few draws ({tours.draws}) for {outcome} by batch means: sample for longer."]
+        cause = f"Too few draws ({tours.draws}) for {outcome} by batch means"
+        return [problem("few_tours", "batches", cause, "sample for longer")]
 
     problems = []
     if whole < FEW_TOURS or not Weights(tours).enough_tours:
         outcome = "reliable errors" if Weights(tours).enough_tours else "any error"
         effective = Weights(tours).effective_tours
-        problems.append(
-            f"Too few tours ({whole} whole, {effective:.1f} effective) for {outcome}: sample for "
-            f"longer with rg.extend or, if tours are long, {_REENTRY}."
-        )
+        cause = f"Too few tours ({whole} whole, {effective:.1f} effective) for {outcome}"
+        remedy = f"sample for longer with rg.extend or, if tours are long, {_REENTRY}"
+        problems.append(problem("few_tours", "tours", cause, remedy))
     elif more := further_tours(tours):
-        problems.append(
+        cause = (
             f"Tour lengths vary too much for {len(tours)} tours (ĉ = {tours.length_variation:.3f}, "
-            f"above {MAX_LENGTH_VARIATION}): add about {more} more with rg.extend."
+            f"above {MAX_LENGTH_VARIATION})"
         )
+        remedy = f"add about {more} more with rg.extend"
+        problems.append(problem("uneven_tours", "tours", cause, remedy))
     if whole < FEW_TOURS:
         return problems
 
@@ -124,19 +94,21 @@ def _tour_problems(tours: Tours) -> list[str]:
     limit = infinite_variance_limit(len(tours), LEVEL)
     if unusual and (length > MAX_TOUR_SHARE * tours.draws or length > in_chain / 2):
         kind = "One" if tours.whole[longest] else "An unfinished"
-        problems.append(
+        cause = (
             f"{kind} tour holds {length / tours.draws:.0%} of the draws, so a chain was stuck "
-            f"where it could not regenerate: {_REENTRY}."
+            "where it could not regenerate"
         )
+        problems.append(problem("long_tour", "tours", cause, _REENTRY))
     elif has_long_tour(tours) and (shape := length_shape(tours)) > limit:
-        problems.append(
+        cause = (
             f"Tour lengths are heavy-tailed (Pareto k = {shape:.2f}), so rare long tours are "
-            f"missing and errors are too small: {_REENTRY}."
+            "missing and errors are too small"
         )
+        problems.append(problem("heavy_tours", "tours", cause, _REENTRY))
     return problems
 
 
-def _chain_problems(draws: Draws) -> list[str]:
+def _chain_problems(draws: Draws) -> list[Problem]:
     """Faults that are plain to see: a chain that never moves, and draws that are there twice."""
     chains, length = draws.shape
     arrays = [
@@ -147,7 +119,7 @@ def _chain_problems(draws: Draws) -> list[str]:
     if not arrays or length < _SHORTEST_COMPARED:
         return []
 
-    def same(one: Any, other: Any) -> bool:
+    def same(one: int | tuple[int, slice], other: int | tuple[int, slice]) -> bool:
         """Whether two selections of draws agree, judged by their last draws if those differ."""
         return all(
             ((a[one][part] == a[other][part]) | np.isnan(a[one][part])).all()
@@ -162,25 +134,16 @@ def _chain_problems(draws: Draws) -> list[str]:
         return []
     problems = []
     if stuck := [labels[c] for c in range(chains) if c not in moving]:
-        problems.append(
-            f"Chain {listing(stuck)} is stuck at one point, which biases estimates: check its "
-            "starting point and step size, and sample again."
-        )
+        cause = f"Chain {listing(stuck)} is stuck at one point, which biases estimates"
+        remedy = "check its starting point and step size, and sample again"
+        problems.append(problem("stuck_chain", [f"chain {c}" for c in stuck], cause, remedy))
     half, first = length // 2, moving[0]
     by_end = sorted(moving, key=lambda c: b"".join(a[c, -1].tobytes() for a in arrays))
     if twins := next((pair for pair in pairwise(by_end) if same(*pair)), None):
-        problems.append(f"Chains {listing([labels[c] for c in twins])} are identical, {_RESEED}.")
+        repeated = f"Chains {listing([labels[c] for c in twins])} are identical"
     elif same(np.s_[first, :half], np.s_[first, -half:]):
-        problems.append(f"The later draws repeat the earlier ones, {_RESEED}.")
-    return problems
-
-
-def warn(problems: Sequence[str]) -> None:
-    """Show problems as one warning, at the line of the user's code that led here."""
-    if not problems:
-        return
-    package, level = str(Path(__file__).parents[1]), 1
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn("\n".join(problems), stacklevel=level)
+        repeated = "The later draws repeat the earlier ones"
+    else:
+        return problems
+    cause = f"{repeated}, so errors are too small"
+    return [*problems, problem("repeated_draws", "chains", cause, _RESEED)]

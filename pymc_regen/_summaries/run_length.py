@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from pymc_regen._compat import Trace
+from pymc_regen._problems import warn
 from pymc_regen._summaries.column_checks import ColumnChecks
 from pymc_regen._summaries.columns import Columns, FilterVars, VarNames
-from pymc_regen._summaries.run_checks import FEW_TOURS, run_problems, tours_for_stable_lengths, warn
+from pymc_regen._summaries.run_checks import FEW_TOURS, run_problems, tours_for_stable_lengths
 from pymc_regen._trace.read import read
 
 

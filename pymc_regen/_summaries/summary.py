@@ -8,11 +8,12 @@ import pandas as pd
 
 from pymc_regen._compat import Trace
 from pymc_regen._estimators.functionals import quantile_values, standard_deviation
-from pymc_regen._estimators.health import pareto_shape
+from pymc_regen._estimators.health import weight_shape
 from pymc_regen._estimators.rhat import rank_rhat
+from pymc_regen._problems import warn
 from pymc_regen._summaries.column_checks import ColumnChecks
 from pymc_regen._summaries.columns import Columns, FilterVars, VarNames
-from pymc_regen._summaries.run_checks import run_problems, warn
+from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._trace.read import read
 
 #: Looser than ArviZ's 1.01, which one of many well-mixed variables would pass by chance.
@@ -88,7 +89,7 @@ def summary(
     table = pd.DataFrame(np.hstack(blocks).T, index=columns.labels, columns=names)
     table.insert(names.index("r_hat"), "tours", len(tours) if tours.regenerative else 0)
     if draws.reweighted:
-        table["pareto_k"] = pareto_shape(weights.normalised)
+        table["pareto_k"] = weight_shape(weights)
     if not tours.regenerative:
         table["method"] = draws.method
     shared = run_problems(draws)

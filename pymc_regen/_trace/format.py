@@ -1,9 +1,6 @@
 """The names and the version of the stored format."""
 
-from collections.abc import Mapping
-from typing import Any
-
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 POSTERIOR = "posterior"
 SAMPLE_STATS = "sample_stats"
@@ -17,6 +14,9 @@ DIVERGING = "diverging"
 FORMAT_ATTR = "pymc_regen_format"
 #: Attribute of the statistics: 1 if the last tour of each chain is known to be whole.
 CLOSED_ATTR = "pymc_regen_closed"
+#: Attributes of the statistics, in JSON: the run's settings, and its tuned sampler.
+RUN_ATTR = "pymc_regen_run"
+STATE_ATTR = "pymc_regen_state"
 
 # A reweighted result keeps the base draws and their statistics in two further groups.
 WEIGHTED_POSTERIOR = "weighted_posterior"
@@ -31,13 +31,5 @@ FIRST_STAGE_TERMS = "first_stage_terms"
 PROBLEMS_ATTR = "pymc_regen_problems"
 #: Attribute of a posterior group that is a resample, whose repeats no error formula allows for.
 RESAMPLED_ATTR = "pymc_regen_resampled"
-
-
-def check_format(attrs: Mapping[Any, Any]) -> None:
-    """Refuse statistics that a later release wrote in a format of its own."""
-    found = attrs.get(FORMAT_ATTR, FORMAT_VERSION)
-    if int(found) > FORMAT_VERSION:
-        raise ValueError(
-            f"This trace is stored in pymc-regen format {found}, and this release reads formats "
-            f"up to {FORMAT_VERSION}. Upgrade pymc-regen."
-        )
+#: Attribute of weighted draws that have been read, beside which there is such a resample.
+WEIGHTED_ATTR = "pymc_regen_weighted"

@@ -1,6 +1,5 @@
 """Draws, tours and weights from a trace of either ArviZ generation."""
 
-import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +11,10 @@ import xarray as xr
 from pymc_regen._compat import Trace, get_group
 from pymc_regen._estimators.ratio import Weights
 from pymc_regen._estimators.tours import Tours
+from pymc_regen._problems import Problem
 from pymc_regen._trace import format as fmt
+from pymc_regen._trace.problems import stored_problems
+from pymc_regen._trace.upgrade import current_attrs
 from pymc_regen._types import Array
 
 
@@ -57,8 +59,8 @@ class Draws:
             run, chain = np.zeros(chains * draws, int), np.repeat(np.arange(chains), draws)
         closed = bool(self.stats.attrs.get(fmt.CLOSED_ATTR, 0))
         strata = []
-        for members in _stretches(run):
-            parts = _stretches(chain[members])
+        for members in _spans(run):
+            parts = _spans(chain[members])
             if flags is None:
                 strata.append(Tours.batches([part.stop - part.start for part in parts]))
             else:
@@ -81,9 +83,9 @@ class Draws:
         return 0 if diverging is None else int(np.count_nonzero(diverging))
 
     @property
-    def stored_problems(self) -> list[str]:
+    def stored_problems(self) -> list[Problem]:
         """What was found wrong while reweighting and cannot be seen from the weights."""
-        return json.loads(self.stats.attrs.get(fmt.PROBLEMS_ATTR, "[]"))
+        return stored_problems(self.stats)
 
     @property
     def method(self) -> str:
@@ -94,7 +96,8 @@ class Draws:
 def read(data: Trace, coords: Mapping[str, Any] | None = None) -> Draws:
     """Read a trace, a reweighted result, or a Dataset of draws, at the given coordinates."""
     posterior, stats = _groups(data)
-    fmt.check_format(stats.attrs)
+    stats = stats.copy()
+    stats.attrs = current_attrs(stats.attrs)
     if missing := [dim for dim in fmt.SAMPLE_DIMS if dim not in posterior.dims]:
         raise ValueError(
             f"The draws lack the dimension {missing[0]!r}. Keep it by selecting with a list, as "
@@ -110,12 +113,21 @@ def read(data: Trace, coords: Mapping[str, Any] | None = None) -> Draws:
     return Draws(posterior, align(stats, posterior))
 
 
+def sampler_stats(data: Trace, draws: Draws, names: Iterable[str]) -> dict[str, Array]:
+    """Those of the named statistics that a trace has, with a row for each of its ``draws``."""
+    stats = get_group(data, fmt.SAMPLE_STATS)
+    if stats is None:
+        return {}
+    found = align(stats[[name for name in names if name in stats.data_vars]], draws.posterior)
+    return {str(name): _flat(found.variables[name]) for name in found.data_vars}
+
+
 def _groups(data: Trace) -> tuple[xr.Dataset, xr.Dataset]:
     weighted, weighted_stats = (
         get_group(data, name) for name in (fmt.WEIGHTED_POSTERIOR, fmt.WEIGHTED_STATS)
     )
     if weighted is not None and weighted_stats is not None:
-        return weighted, weighted_stats
+        return weighted.assign_attrs({fmt.WEIGHTED_ATTR: 1}), weighted_stats
 
     posterior = get_group(data, fmt.POSTERIOR)
     if isinstance(data, xr.Dataset):
@@ -173,7 +185,7 @@ def _flat(variable: xr.Variable) -> Array:
     return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
 
-def _stretches(labels: Array) -> list[slice]:
-    """The stretches over which a label stays the same."""
+def _spans(labels: Array) -> list[slice]:
+    """The spans over which a label stays the same."""
     bounds = [0, *(np.flatnonzero(np.diff(labels)) + 1), len(labels)]
     return list(map(slice, bounds[:-1], bounds[1:]))

@@ -1,18 +1,18 @@
 """Writing a reweighted result."""
 
-import json
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
 from pymc_regen._compat import Trace, make_trace
+from pymc_regen._problems import Problem, to_json
 from pymc_regen._trace import format as fmt
-from pymc_regen._trace.read import Draws
+from pymc_regen._trace.read import Draws, align
 from pymc_regen._types import Array
 
 
-def pool(runs: Sequence[Draws], names: Sequence[str]) -> Draws:
+def join_runs(runs: Sequence[Draws], names: Sequence[str]) -> Draws:
     """Lay runs of any sizes end to end as one chain that remembers where each draw is from.
 
     Unless every run has indicators, all are cut into batches.
@@ -51,7 +51,7 @@ def with_weights(
     *,
     first_stage: Array | None = None,
     first_stage_terms: Array | None = None,
-    problems: Sequence[str] = (),
+    problems: Sequence[Problem] = (),
 ) -> Draws:
     """The same draws with flat log weights, and the problems that were met in finding them."""
     stats = base.stats.assign({fmt.LOG_WEIGHT: (fmt.SAMPLE_DIMS, log_weights.reshape(base.shape))})
@@ -62,30 +62,52 @@ def with_weights(
     stats.attrs = {
         fmt.FORMAT_ATTR: fmt.FORMAT_VERSION,
         fmt.CLOSED_ATTR: int(base.stats.attrs.get(fmt.CLOSED_ATTR, 0)),
-        fmt.PROBLEMS_ATTR: json.dumps(list(problems)),
+        fmt.PROBLEMS_ATTR: to_json(problems),
     }
     return Draws(base.posterior, stats)
 
 
-def write_reweighted(weighted: Draws, other_groups: Mapping[str, xr.Dataset]) -> Trace:
+def write_reweighted(
+    weighted: Draws, sampler_stats: xr.Dataset | None, other_groups: Mapping[str, xr.Dataset]
+) -> Trace:
     """Store weighted draws beside a resample of them, which ArviZ and PyMC can use as it is."""
-    chains, draws = weighted.shape
-    picks = systematic_resample(weighted.weights.normalised)
-    resample = weighted.posterior.transpose(*fmt.SAMPLE_DIMS, ...)
-    resample = resample.copy(
-        data={
-            name: values[picks].reshape(chains, draws, *values.shape[1:])
-            for name, values in weighted.values().items()
-        }
-    )
     return make_trace(
         {
-            fmt.POSTERIOR: resample.assign_attrs({fmt.RESAMPLED_ATTR: 1}),
+            fmt.POSTERIOR: resample(weighted).assign_attrs({fmt.RESAMPLED_ATTR: 1}),
+            fmt.SAMPLE_STATS: _stats_for_arviz(weighted, sampler_stats),
             fmt.WEIGHTED_POSTERIOR: weighted.posterior,
             fmt.WEIGHTED_STATS: weighted.stats,
             **other_groups,
         }
     )
+
+
+def resample(weighted: Draws) -> xr.Dataset:
+    """The draws, each repeated as its weight asks, in their order and with no randomness."""
+    picks = systematic_resample(weighted.weights.normalised)
+    ordered = weighted.posterior.transpose(*fmt.SAMPLE_DIMS, ...)
+    values = weighted.values()
+    data = {name: v[picks].reshape(*weighted.shape, *v.shape[1:]) for name, v in values.items()}
+    return ordered.assign({name: (ordered[name].dims, array) for name, array in data.items()})
+
+
+def _stats_for_arviz(weighted: Draws, sampler_stats: xr.Dataset | None) -> xr.Dataset:
+    """The sampler's statistics in its own order, which the energy's diagnostics need.
+
+    Only divergences follow the resample, so that plots mark the right draws. One that was left out
+    marks the next draw, for no weight should hide it.
+    """
+    stats = xr.Dataset(coords={dim: weighted.posterior[dim] for dim in fmt.SAMPLE_DIMS})
+    if sampler_stats is not None:
+        stale = [fmt.REGENERATION, "lp", "logp"]
+        kept = align(sampler_stats.drop_vars(stale, errors="ignore"), weighted.posterior)
+        stats = stats.assign({name: kept.variables[name] for name in kept.data_vars})
+    if fmt.DIVERGING in weighted.stats:
+        picks = systematic_resample(weighted.weights.normalised)
+        places = np.searchsorted(picks, np.flatnonzero(_diverging(weighted)))
+        marked = np.isin(np.arange(len(picks)), np.minimum(places, len(picks) - 1))
+        stats[fmt.DIVERGING] = (fmt.SAMPLE_DIMS, marked.reshape(weighted.shape))
+    return stats
 
 
 def systematic_resample(weights: Array) -> Array:

@@ -33,6 +33,15 @@ def named_stats(block: Block) -> dict[str, Array]:
     return {name: v[0] if len(v) == 1 else np.stack(v, axis=-1) for name, v in found.items()}
 
 
+def data_arrays(model: pm.Model) -> dict[str, dict[str, Array]]:
+    """Copies of the observations and of the ``pm.Data``, under the names of their groups."""
+    least = 0 if USES_DATATREE else 1
+    return {
+        "observed_data": {k: np.array(v, ndmin=least) for k, v in find_observations(model).items()},
+        "constant_data": {k: np.array(v) for k, v in find_constants(model).items()},
+    }
+
+
 class GroupWriter:
     """Makes the groups of one model's trace. ``coords`` and ``dims`` add to the model's own."""
 
@@ -53,7 +62,11 @@ class GroupWriter:
         """Fail now if variables of these shapes could not be labelled after sampling."""
         for name, shape in shapes.items():
             for dim, size in zip(self._dim_names(name, len(shape)), shape, strict=True):
-                self._index(name, dim, size)
+                if (labels := self._coords.get(dim)) is not None and np.shape(labels) != (size,):
+                    raise ValueError(
+                        f"{name} has length {size} along {dim!r}, but the coords of {dim!r} have "
+                        f"shape {np.shape(labels)}. Give it dims that match its shape."
+                    )
 
     def draws(self, arrays: Mapping[str, Array], attrs: Mapping[str, Any]) -> xr.Dataset:
         """A group of the model's variables, whose arrays start with (chain, draw)."""
@@ -68,11 +81,7 @@ class GroupWriter:
 
     def data(self) -> dict[str, xr.Dataset]:
         """The groups of observed and constant data, where the model has any."""
-        shaped = np.array if USES_DATATREE else lambda value: np.array(value, ndmin=1)
-        groups = {
-            "observed_data": {k: shaped(v) for k, v in find_observations(self._model).items()},
-            "constant_data": {k: np.array(v) for k, v in find_constants(self._model).items()},
-        }
+        groups = data_arrays(self._model)
         return {name: self._dataset(arrays, (), {}) for name, arrays in groups.items() if arrays}
 
     def _dataset(
@@ -87,7 +96,7 @@ class GroupWriter:
             own = self._dim_names(name, array.ndim - len(leading), labelled)
             variables[name] = xr.Variable((*leading, *own), array)
             for dim, size in zip((*leading, *own), array.shape, strict=True):
-                indexes[dim] = self._index(name, dim, size)
+                indexes[dim] = self._index(dim, size)
         labels = {dim: index.create_variables()[dim] for dim, index in indexes.items()}
         common: dict[str, Any] = {
             "created_at": datetime.now(UTC).isoformat(),
@@ -108,15 +117,11 @@ class GroupWriter:
             given[axis] = f"{name}_dim_{count if USES_DATATREE else axis}"
         return given
 
-    def _index(self, name: str, dim: str, size: int) -> xr.indexes.PandasIndex:
+    def _index(self, dim: str, size: int) -> xr.indexes.PandasIndex:
         if (dim, size) not in self._indexes:
-            labels = self._coords.get(dim)
-            labels = np.arange(size) + self._origin if labels is None else np.asarray(labels)
-            if labels.shape != (size,):
-                raise ValueError(
-                    f"{name} has length {size} along {dim!r}, but the coords of {dim!r} have "
-                    f"shape {labels.shape}. Give it dims that match its shape."
-                )
+            labels = np.asarray(self._coords.get(dim, ()))
+            if labels.shape != (size,):  # There are none, or new data have left them behind.
+                labels = np.arange(size) + self._origin
             self._indexes[dim, size] = xr.indexes.PandasIndex(labels, dim, labels.dtype)
         return self._indexes[dim, size]
 

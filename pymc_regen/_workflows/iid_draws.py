@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
 from time import perf_counter
@@ -12,16 +11,18 @@ import numpy as np
 import xarray as xr
 
 from pymc_regen._bridge.flat_model import FlatModel, flat_model
+from pymc_regen._bridge.models import ModelLike
 from pymc_regen._compat import Trace, make_trace
-from pymc_regen._estimators.health import length_shape
-from pymc_regen._estimators.mixture import (
+from pymc_regen._estimators.ages import (
     affordable_ages,
     distance_bound,
     mixture_weights,
     tours_for_distance,
 )
+from pymc_regen._estimators.health import length_shape
 from pymc_regen._estimators.tours import Tours
 from pymc_regen._kernels.ages import draws_at_ages, tour_lengths
+from pymc_regen._problems import Problem, problem, warn
 from pymc_regen._progress import progress
 from pymc_regen._sampling import arguments as check
 from pymc_regen._sampling.choose import choose_sampler
@@ -55,7 +56,7 @@ def iid_draws(
     initvals: Any = None,
     random_seed: Any = None,
     progressbar: bool = True,
-    model: Any = None,
+    model: ModelLike | None = None,
 ) -> Trace | list[dict[str, Array]]:
     """Make independent draws whose law is within a given distance of the posterior.
 
@@ -126,8 +127,7 @@ def iid_draws(
 
     if not positions:
         raise RuntimeError(f"max_steps={max_steps:_} ran out before the first draw. Raise it.")
-    for problem in _problems(supply, lengths, bound, distance, len(positions), draws):
-        warnings.warn(problem, stacklevel=2)
+    warn(list(_problems(supply, lengths, bound, distance, len(positions), draws)))
     if as_initvals:
         values = flat.constrain(np.array(positions), free)
         return [{name: values[name][i] for name in free} for i in range(len(positions))]
@@ -212,30 +212,33 @@ def _tours_for_weights(
 
 def _problems(
     supply: _Supply, lengths: Array, bound: float, distance: float, made: int, draws: int
-) -> Iterator[str]:
+) -> Iterator[Problem]:
     if bound > distance:
-        yield (
-            f"max_steps allowed a total-variation bound of {bound:.3g} only, not {distance:g}. "
-            "Raise it, or use a sampler with shorter tours."
+        cause = f"max_steps allowed a total-variation bound of {bound:.3g} only, not {distance:g}"
+        yield problem(
+            "step_cap", "distance", cause, "raise it, or use a sampler with shorter tours"
         )
     if made < draws:
-        yield (
+        cause = (
             f"max_steps ran out after {made} of {draws} draws. The draw that was cut off was "
-            "likely an old one, so these lean a little towards young ages. Raise max_steps."
+            "likely an old one, so these lean a little towards young ages"
         )
+        yield problem("step_cap", "draws", cause, "raise max_steps")
     zeros = np.zeros_like(lengths)
     shape = length_shape(Tours(lengths, zeros == 0, zeros, zeros, regenerative=True))
     if shape > _DOUBTFUL_SHAPE:
-        yield (
+        cause = (
             f"Tour lengths are heavy-tailed (Pareto k = {shape:.2f}) and may have no variance. "
-            "Condition 9 of Hobert, Jones and Robert is then in doubt, and the bound with it. Use "
-            "a sampler that reaches the posterior's tails more easily."
+            "Condition 9 of Hobert, Jones and Robert is then in doubt, and the bound with it"
         )
+        remedy = "use a sampler that reaches the posterior's tails more easily"
+        yield problem("heavy_tours", "tours", cause, remedy)
     if supply.divergences > _DOUBTFUL_DIVERGENCES * supply.steps:
-        yield (
+        cause = (
             f"{supply.divergences:_} of {supply.steps:_} steps diverged, so the tours may miss "
-            "part of the posterior, which the bound cannot see. Reparameterise the model."
+            "part of the posterior, which the bound cannot see"
         )
+        yield problem("divergences", "run", cause, "reparameterise the model")
 
 
 def _trace(
@@ -245,7 +248,7 @@ def _trace(
     stats = {fmt.REGENERATION: np.ones((1, count), bool), "age": ages[None, :count]}
     marks = {fmt.FORMAT_ATTR: fmt.FORMAT_VERSION, fmt.CLOSED_ATTR: 1}
     groups = {
-        fmt.POSTERIOR: writer.draws(flat.constrain(positions[None]), {}),
+        fmt.POSTERIOR: writer.draws(flat.shown(positions[None]), flat.convention.attrs),
         fmt.SAMPLE_STATS: writer.stats(stats, facts | marks),
         "mixture": xr.Dataset({"weight": ("age", weights)}, {"age": 1 + np.arange(len(weights))}),
     }

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_regen._estimators.surface import difference
 from pymc_regen._reweight.grid import Grid
 from pymc_regen._reweight.reach import Reweighter
+from pymc_regen._reweight.scan import scan
 from pymc_regen._reweight.skeleton import Skeleton
 from pymc_regen._types import Array
 
@@ -20,17 +20,15 @@ def worst_point(skeleton: Skeleton, grid: Grid, target_se: float) -> tuple[Array
     """The grid point to sample next, if one would help, and how the skeleton falls short."""
     reweighter = Reweighter(skeleton)
     points = Grid(_thinned(grid), reweighter.baseline).points
-    base = reweighter(np.array(list(reweighter.baseline.values())))
-    rows = []
-    for point in points:
-        estimate = reweighter(point)
-        if np.isnan(estimate.value[0]) and not reweighter.beyond_support(point):
+    found = scan(reweighter, points, np.array(list(reweighter.baseline.values())))
+    for point in points[np.isnan(found.levels.value[:, 0])]:
+        if not reweighter.beyond_support(point):
             raise ValueError(
                 f"The model's density is zero or undefined at the draws for "
                 f"{reweighter.hyperparameters.label(point)}. Check the grid."
             )
-        rows.append((difference(estimate, base).se[0], *reweighter.judge(point, estimate)))
-    errors, tours, _, far = map(np.array, zip(*rows, strict=True))
+    errors = found.shifts.se[:, 0]
+    tours, far = found.column("effective_tours"), found.column("out_of_reach")
     if not far.any() and errors.max() <= target_se:
         return None, ""
     shortfall = (

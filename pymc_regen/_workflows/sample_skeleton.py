@@ -6,23 +6,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 
 from pymc_regen._bridge.flat_model import flat_model
 from pymc_regen._bridge.hyperparameters import Hyperparameters
+from pymc_regen._bridge.models import ModelLike, is_model
 from pymc_regen._estimators.ratio import MIN_TOURS
 from pymc_regen._estimators.reverse_logistic import NotConnectedError
+from pymc_regen._problems import Problem, located, problem, warn, with_remedy
 from pymc_regen._progress import progress
 from pymc_regen._reweight.grid import Axes, Grid, as_dict, read_axes
-from pymc_regen._reweight.many_runs import leading_tours
 from pymc_regen._reweight.skeleton import Skeleton, build_skeleton
 from pymc_regen._sampling import arguments as check
 from pymc_regen._sampling.choose import choose_sampler
 from pymc_regen._sampling.sample import sample
 from pymc_regen._summaries.diagnose import diagnose
-from pymc_regen._summaries.run_checks import warn
 from pymc_regen._trace.read import Draws, read
-from pymc_regen._trace.reweighted import pool
+from pymc_regen._trace.reweighted import join_runs
 from pymc_regen._types import Array
 from pymc_regen._workflows.next_point import between_groups, worst_point
 
@@ -33,7 +32,7 @@ _PASSED_ON |= {"max_tour_length", "target_accept", "nuts"}
 
 
 def sample_skeleton(
-    model: pm.Model | None = None,
+    model: ModelLike | None = None,
     points: Axes | Sequence[Mapping[str, float]] | pd.DataFrame | None = None,
     *,
     grid: Axes | None = None,
@@ -97,9 +96,9 @@ def sample_skeleton(
     """
     if unknown := sorted(set(kwargs) - _PASSED_ON):
         raise TypeError(f"sample_skeleton does not take {unknown}.")
-    if not (model is None or isinstance(model, pm.Model)):
+    if not (model is None or is_model(model)):
         raise TypeError("The first argument is the model, as in sample_skeleton(model, points).")
-    moving, given, targets = _read_points(pm.modelcontext(model), points, grid)
+    moving, given, targets = _read_points(model, points, grid)
     if first_stage != 0:
         check.positive_number("first_stage", first_stage)
     check.positive_number("target_se", target_se)
@@ -111,7 +110,7 @@ def sample_skeleton(
     with moving.set_to(given[0]):
         sampler = choose_sampler(flat_model(moving.model), step, nuts=nuts)
     options = {**sizes, **kwargs, "step": sampler, "random_seed": rng, "model": moving.model}
-    runs = _Runs(moving, options, first_stage)
+    runs = _Stages(moving, options, first_stage)
 
     with progress("Sampling the skeleton", None if targets else len(given), progressbar) as advance:
         try:
@@ -130,7 +129,7 @@ def sample_skeleton(
     return skeleton
 
 
-class _Runs:
+class _Stages:
     """The runs so far, each cut into its two stages."""
 
     def __init__(self, moving: Hyperparameters, options: Mapping[str, Any], ratio: float) -> None:
@@ -138,7 +137,7 @@ class _Runs:
         self.points = np.empty((0, len(moving.names)))
         self._first: list[Draws] = []
         self._second: list[Draws] = []
-        self.problems: list[str] = []
+        self.problems: list[Problem] = []
 
     def add(self, point: Array) -> None:
         label = self.moving.label(point)
@@ -151,9 +150,9 @@ class _Runs:
         run, asked = read(trace), self._options
         if len(run.tours) < asked.get("tours", 0) or run.shape[1] < asked.get("draws", 0):
             raise KeyboardInterrupt  # `sample` has caught it, and returned a short run.
-        found = [text.replace("rg.extend", "draws= or tours=") for text in diagnose(trace).problems]
-        draws, stages = pool([run], self.moving.density.priors), []
-        early = leading_tours(draws.tours, self._ratio / (1 + self._ratio))
+        found = map(_for_a_skeleton, diagnose(trace).problems)
+        draws, stages = join_runs([run], self.moving.density.priors), []
+        early = draws.tours.leading(self._ratio / (1 + self._ratio))
         for chosen in [early, ~early] if self._ratio else [~early]:
             if (count := draws.tours.whole[chosen].sum()) < MIN_TOURS:
                 raise ValueError(
@@ -165,14 +164,21 @@ class _Runs:
         self._first += stages[:-1]
         self._second += stages[-1:]
         self.points = np.vstack([self.points, point])
-        self.problems += [f"At {label}: {text}" for text in found]
+        self.problems += located(f"At {label}", found)
 
     def skeleton(self) -> Skeleton:
         first = self._first or None
         return build_skeleton(self.moving, self.points, first, self._second, self.problems)
 
 
-def _next(runs: _Runs, grid: Grid, target_se: float, max_points: int) -> Array | None:
+def _for_a_skeleton(found: Problem) -> Problem:
+    """A skeleton's runs cannot be extended."""
+    if found.kind not in ("few_tours", "uneven_tours"):
+        return found
+    return with_remedy(found, "raise draws= or tours=, or tune for longer")
+
+
+def _next(runs: _Stages, grid: Grid, target_se: float, max_points: int) -> Array | None:
     """The point to add next. If there is none, any shortfall joins the runs' problems."""
     full = len(runs.points) >= max_points
     try:
@@ -185,13 +191,14 @@ def _next(runs: _Runs, grid: Grid, target_se: float, max_points: int) -> Array |
     wanted, shortfall = worst_point(skeleton, grid, target_se)
     if shortfall and (full or wanted is None):
         remedy = "raise max_points or draws" if full else "ask for more draws"
-        runs.problems.append(f"With {len(runs.points)} skeleton points, {shortfall}: {remedy}.")
+        cause = f"With {len(runs.points)} skeleton points, {shortfall}"
+        runs.problems.append(problem("out_of_reach", "grid", cause, remedy))
         return None
     return wanted
 
 
 def _read_points(
-    model: pm.Model, points: Any, grid: Any
+    model: ModelLike | None, points: Any, grid: Any
 ) -> tuple[Hyperparameters, Array, Grid | None]:
     """The hyperparameters, the points to start from, and the grid to choose more for."""
     if points is None and grid is None:

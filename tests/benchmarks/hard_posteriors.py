@@ -12,7 +12,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_regen as rg
-from pymc_regen._trace.state import read_state
+from pymc_regen._trace.schema import read_state
 from tests import hard
 
 

@@ -23,7 +23,7 @@ from pymc_regen._sampling.execution.tasks import Runner, Stream, Stretch
 from pymc_regen._sampling.execution.workers import bundle_size
 from pymc_regen._sampling.output import Output
 from pymc_regen._sampling.parallel_tours import MAX_TOUR_LENGTH
-from pymc_regen._trace.state import read_state
+from pymc_regen._trace.schema import read_state
 from pymc_regen._types import Block
 from tests.models import benchmark_model
 

@@ -1,10 +1,8 @@
 import cloudpickle
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
 
-from pymc_regen._bridge.batch import BatchFunction
 from pymc_regen._bridge.flat_model import flat_model
 
 
@@ -43,14 +41,15 @@ def test_the_flat_functions_agree_with_pymc(awkward):
     np.testing.assert_allclose(flat.grad_batch(near) @ step, slope, rtol=1e-4)
 
 
-def test_new_data_keep_the_functions_and_change_the_fingerprint(awkward):
+def test_new_data_keep_the_functions_and_change_their_values(awkward):
     flat = flat_model(awkward)
-    before = flat.fingerprint()
-    assert cloudpickle.loads(cloudpickle.dumps(flat)).fingerprint() == before
+    at = np.array(flat.starts(np.random.default_rng(0), 2))
+    before = flat.logp_batch(at)
+    np.testing.assert_array_equal(cloudpickle.loads(cloudpickle.dumps(flat)).logp_batch(at), before)
     pm.set_data({"scale": 3.0}, model=awkward)
     try:
         assert flat_model(awkward) is flat
-        assert flat.fingerprint() != before
+        assert (flat.logp_batch(at) != before).all()
     finally:
         pm.set_data({"scale": 2.0}, model=awkward)
 
@@ -70,11 +69,3 @@ def test_an_impossible_start_names_the_variable():
         pm.Poisson("count", pm.Exponential("rate", 1), observed=[-1])
         with pytest.raises(pm.exceptions.SamplingError, match="of count is not finite"):
             flat_model().starts(np.random.default_rng(0), 2)
-
-
-def test_batches_are_chunked_and_constant_outputs_repeat():
-    x = pt.vector("x", shape=(2**17,))
-    values = np.random.default_rng(0).normal(size=(5, 2**17))
-    total, constant = BatchFunction([x], [pt.softplus(x).sum(), pt.ones(2)])(values)
-    np.testing.assert_allclose(total, np.logaddexp(0, values).sum(axis=1))
-    assert constant.shape == (5, 2)

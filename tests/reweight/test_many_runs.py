@@ -1,12 +1,17 @@
+import json
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import pymc_regen as rg
+from pymc_regen._bridge.flat_model import flat_model
 from pymc_regen._bridge.hyperparameters import Hyperparameters
+from pymc_regen._bridge.identity import record_model
 from pymc_regen._reweight.skeleton import build_skeleton
+from pymc_regen._trace.format import FORMAT_ATTR, RUN_ATTR
 from pymc_regen._trace.read import read
-from pymc_regen._trace.state import RUN_ATTR
+from pymc_regen._trace.schema import RunSettings
 from tests import conjugate
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -86,8 +91,10 @@ def test_runs_that_do_not_connect_are_named(models, target):
 
 def test_runs_with_one_seed_are_noticed(models, target):
     runs = traces(0)
-    for run in runs[:2]:
-        run["sample_stats"].attrs[RUN_ATTR] = '{"seed": "1"}'
+    for run, model in zip(runs[:2], models, strict=False):
+        record = record_model(flat_model(model), np.zeros((1, 4)))
+        settings = RunSettings(record, 1, "by hand", {}, 0, 0)
+        run["sample_stats"].attrs |= {RUN_ATTR: json.dumps(settings.to_json()), FORMAT_ATTR: 2}
     with pytest.warns(UserWarning, match="same random_seed"):
         rg.reweight(runs, target, model=models)
 

@@ -82,7 +82,9 @@ def test_uniform_prior_and_potentials(uniform):
     trace, model = uniform
     table = rg.power_scale(trace, model=model, potentials="likelihood").table
     assert (table.filter(like="prior") == 0).all(axis=None)
-    assert (table.loc["one"].drop("diagnosis") == 0).all()
+    assert list(table.index) == ["x"]
+    named = rg.power_scale(trace, "one", model=model, potentials="likelihood").table
+    assert (named.loc["one"].drop("diagnosis") == 0).all()
     row = table.loc["x"]
     assert row["diagnosis"] == "insensitive to the prior"
     assert abs(row["likelihood_sd_slope"] + np.log(2) / 2) < 4 * row["likelihood_sd_slope_se"]

@@ -1,7 +1,5 @@
 """Reweighting from one model to another, on exact draws."""
 
-import json
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -10,7 +8,6 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_regen as rg
-from pymc_regen._bridge.flat_model import flat_model
 from pymc_regen._bridge.joint_density import improper_priors
 from pymc_regen._compat import get_group, group_names, make_trace
 from tests.synthetic import saved_and_loaded, sticky_draws, trace_of
@@ -173,15 +170,6 @@ def test_the_sampled_model_must_be_the_one_that_made_the_trace(base):
     groups["constant_data"] = get_group(rg.reweight(trace, model, model=model), "constant_data")
     with pytest.raises(ValueError, match="data 'scale' are not those stored"):
         rg.reweight(make_trace(groups), model, model=conjugate(scale=2.0)[0])
-
-
-def test_a_model_other_than_the_recorded_one_is_noticed(base):
-    model, other = base[0], conjugate(scale=0.9)[0]
-    record = {"pymc_regen_run": json.dumps({"model": flat_model(model).fingerprint()})}
-    trace = trace_of({"x": X / 2}, FLAGS, attrs=record)
-    assert not rg.bayes_factor(trace, other, model=model).problems
-    with pytest.warns(UserWarning, match="differs from the one that made this trace"):
-        rg.bayes_factor(trace, model, model=other)
 
 
 def test_improper_priors_must_cancel():

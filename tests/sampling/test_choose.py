@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import pymc_regen as rg
-from pymc_regen._trace.state import read_state
+from pymc_regen._trace.schema import read_state
 from tests.sampling.storage import through_netcdf
 from tests.sampling.toy import QUIET, assert_same_draws, check_law
 
@@ -19,7 +19,7 @@ sample = partial(rg.sample, tune=200, cores=1, random_seed=1, **QUIET)
 
 
 def sampler_of(trace):
-    return read_state(trace).settings["sampler"]
+    return read_state(trace).settings.sampler
 
 
 def test_the_engine_is_the_default_on_any_workers(model):

@@ -7,7 +7,7 @@ import xarray as xr
 
 import pymc_regen as rg
 from pymc_regen._compat import get_group, group_names
-from pymc_regen._trace.state import read_state
+from pymc_regen._trace.schema import read_state
 from pymc_regen._trace.write import named_stats
 from pymc_regen._types import Block
 from tests.sampling.toy import (

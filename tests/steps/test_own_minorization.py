@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import pymc_regen as rg
 from pymc_regen._kernels.split import MinorizationError
-from pymc_regen._trace.state import read_state
+from pymc_regen._trace.schema import read_state
 from tests import papers
 from tests.harness import check_trace, exact_by_quadrature
 from tests.kernels.splitting import Exponential, assert_share

@@ -10,7 +10,14 @@ from typing import IO, Any
 
 import numpy as np
 
-from pymc_regen._trace.format import FORMAT_ATTR, FORMAT_VERSION, check_format
+from pymc_regen._bridge.flat_model import FlatModel
+from pymc_regen._bridge.identity import differences, record_model
+from pymc_regen._bridge.stored_density import Verdict, compare_with_stored
+from pymc_regen._display import listing
+from pymc_regen._trace.format import FORMAT_ATTR, FORMAT_VERSION
+from pymc_regen._trace.schema import ModelRecord, RunSettings
+from pymc_regen._trace.upgrade import Json, current_header
+from pymc_regen._trace.write import named_stats
 from pymc_regen._types import Array, Block, Tuned
 
 _HEADER = "run.json"
@@ -29,19 +36,43 @@ class Checkpoint:
         """The seed of the run that was checkpointed here, if any."""
         return None if self._header is None else int(self._header["seed"])
 
-    def claim(self, run: Mapping[str, Any]) -> None:
+    def claim(
+        self, flat: FlatModel, settings: RunSettings, starts: list[object], length: list[int] | None
+    ) -> None:
         """Begin the run with these settings, or check that it is the one already here."""
-        header = {FORMAT_ATTR: FORMAT_VERSION, **run}
+        header = {FORMAT_ATTR: FORMAT_VERSION, **settings.to_json()}
+        header |= {"starting points": starts, "chains or draws": length}
         if self._header is None:
             self._path.mkdir(parents=True, exist_ok=True)
-            self._write(_HEADER, lambda file: file.write(json.dumps(header, indent=1).encode()))
-        elif changed := [name for name in header if header[name] != self._header.get(name)]:
+            return self._write_header(header)
+        changed = [key for key in header if key != "model" and header[key] != self._header.get(key)]
+        if names := self._model_differences(flat, ModelRecord.from_json(self._header["model"])):
+            changed.insert(0, f"model ({listing(names)})")
+        if changed:
             raise ValueError(
                 f"The checkpoint at {self._path} belongs to a run that differs in its "
                 f"{', '.join(changed)}. Repeat that run's call, or choose another path."
             )
 
-    def save_warm_up(self, tuned: Tuned, pilots: Sequence[Block]) -> None:
+    def _model_differences(self, flat: FlatModel, record: ModelRecord) -> list[str]:
+        if (names := differences(flat, record)) or record.probes is None:
+            return names
+        # The probes of format 1 never move discrete variables, but a pilot has.
+        if (pilot := self.load_block("pilot-0")) is None or not len(pilot):
+            return []
+        values, follows = (
+            flat.constrain(pilot.positions, flat.free_names),
+            np.arange(len(pilot)) > 0,
+        )
+        verdict = compare_with_stored(flat, values, named_stats(pilot), follows)
+        return [] if verdict in (Verdict.AGREES, Verdict.UNKNOWN) else ["its density"]
+
+    def save_warm_up(self, flat: FlatModel, tuned: Tuned, pilots: Sequence[Block]) -> None:
+        """Keep the tuning, and from now on know the model at draws, not at starting points."""
+        assert self._header is not None
+        if len(pilots[0]):
+            settled = np.concatenate([pilot.positions[len(pilot) // 2 :] for pilot in pilots])
+            self._write_header(self._header | {"model": record_model(flat, settled).to_json()})
         for index, pilot in enumerate(pilots):
             self.save_block(f"pilot-{index}", pilot)
         self._save("tuned", tuned)
@@ -73,7 +104,7 @@ class Checkpoint:
         stats = {k.removeprefix("stats."): v for k, v in arrays.items() if k.startswith("stats.")}
         return Block(arrays["positions"], arrays["regeneration"], stats, bool(arrays["closed"]))
 
-    def _read_header(self) -> dict[str, Any] | None:
+    def _read_header(self) -> Json | None:
         if not self._path.exists():
             return None
         if self._path.is_dir() and all(f.suffix == _PARTIAL for f in self._path.iterdir()):
@@ -85,8 +116,11 @@ class Checkpoint:
             raise ValueError(
                 f"{self._path} exists and is not a checkpoint. Give a new or an empty directory."
             ) from None
-        check_format(header)
-        return header
+        return current_header(header)
+
+    def _write_header(self, header: Json) -> None:
+        self._write(_HEADER, lambda file: file.write(json.dumps(header, indent=1).encode()))
+        self._header = header
 
     def _save(self, name: str, arrays: Mapping[str, Any]) -> None:
         self._write(f"{name}.npz", lambda file: np.savez(file, **arrays))

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pymc_regen._estimators.mixture import (
+from pymc_regen._estimators.ages import (
     affordable_ages,
     bridge_quantile,
     distance_bound,

@@ -1,0 +1,58 @@
+"""Small questions about PyTensor graphs, and one repair of them."""
+
+from collections.abc import Iterable, Sequence
+
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph import Apply, Constant, FunctionGraph, Variable
+from pytensor.graph.rewriting.basic import NodeRewriter, in2out, node_rewriter
+from pytensor.graph.traversal import ancestors
+from pytensor.scalar import Add, Sub
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.random.type import RandomType
+
+
+def plain_tensor(variable: Variable) -> Variable:
+    """The tensor behind a variable that may have named dimensions."""
+    return variable.values if hasattr(variable.type, "dims") else pt.as_tensor(variable)
+
+
+def held_value(variable: Variable) -> object:
+    """What a constant or a shared variable holds now; None for any other variable."""
+    if isinstance(variable, SharedVariable):
+        return variable.get_value(borrow=True)
+    return variable.data if isinstance(variable, Constant) else None
+
+
+def generators(graphs: Iterable[Variable]) -> list[Variable]:
+    """The sources of random numbers that the graphs draw from."""
+    return [v for v in ancestors(graphs) if isinstance(v.type, RandomType) and not v.owner]
+
+
+def rewritten(graphs: Sequence[Variable], rewriter: NodeRewriter) -> list[Variable]:
+    """Copies of the graphs, on the same inputs, after one pass of a rewrite."""
+    whole = FunctionGraph(outputs=list(graphs), clone=True, copy_inputs=False)
+    in2out(rewriter).rewrite(whole)
+    return list(whole.outputs)
+
+
+def adds_booleans(graphs: Iterable[Variable]) -> bool:
+    """Whether a sum has the type bool. PyTensor's backends disagree on True + True."""
+    return any(v.owner and _is_sum(v.owner) and v.type.dtype == "bool" for v in ancestors(graphs))
+
+
+def with_counted_indicators(graphs: Sequence[Variable]) -> list[Variable]:
+    """Cast the indicators in each numeric sum, lest a rewrite regroup them into a Boolean one."""
+    return rewritten(graphs, _cast_indicators)
+
+
+def _is_sum(node: Apply) -> bool:
+    return isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, Add | Sub)
+
+
+@node_rewriter([Elemwise])
+def _cast_indicators(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    dtype = node.outputs[0].type.dtype
+    if not _is_sum(node) or dtype == "bool" or all(v.type.dtype != "bool" for v in node.inputs):
+        return None
+    return [node.op(*(v.astype(dtype) for v in node.inputs))]

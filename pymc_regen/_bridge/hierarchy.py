@@ -1,0 +1,76 @@
+"""Tell the priors that a user chose from the latent structure below them."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+import numpy as np
+import pymc as pm
+from pytensor.graph import Apply, Constant, Variable
+from pytensor.graph.traversal import ancestors, toposort
+
+_PRODUCTS = ("Mul", "Dot", "Dot22", "Einsum", "XDot")
+#: Operations through which standard noise stays standard noise, or a fixed mixture of it.
+_LINEAR = {"DimShuffle", "Transpose", "Reshape", "Join", "CumOp", "Identity", "ViewOp", "Cast"}
+_LINEAR |= {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Index", "SpecifyShape"}
+_LINEAR |= {"DeepCopyOp", "TensorFromXTensor", "XTensorFromTensor", "Rename", *_PRODUCTS}
+
+
+def top_level_priors(model: pm.Model) -> list[str]:
+    """The free variables whose priors depend on no other, less imputed data and non-centred noise.
+
+    An array of standard noise that a free scale multiplies is a latent term written another way.
+    """
+    random = set(model.basic_RVs)
+    observed = {rv.name for rv in model.observed_RVs}
+    clients: dict[Variable, list[Apply]] = defaultdict(list)
+    for node in toposort(model.basic_RVs + model.potentials):
+        for variable in node.inputs:
+            clients[variable].append(node)
+    scales = {rv for rv in model.free_RVs if model.rvs_to_transforms[rv] is not None}
+
+    def is_top_level(rv: Variable) -> bool:
+        imputed = rv.name.removesuffix("_unobserved") + "_observed" in observed
+        if imputed and rv.name.endswith("_unobserved"):
+            return False
+        if random.intersection(ancestors(rv.owner.inputs, blockers=random)):
+            return False
+        return not (_is_standard_array(rv) and _is_scaled(rv, clients, scales - {rv}, random))
+
+    return [rv.name for rv in model.free_RVs if is_top_level(rv)]
+
+
+def _kind(node: Apply) -> str:
+    op = node.op
+    return type(getattr(op, "scalar_op", getattr(op, "core_op", op))).__name__
+
+
+def _is_standard_array(rv: Variable) -> bool:
+    """Whether it has several elements, no location but zero, and no scale but one."""
+    if all(length == 1 for length in rv.type.shape):
+        return False
+    op = rv.owner.op
+    parameters = op.dist_params(rv.owner) if hasattr(op, "dist_params") else rv.owner.inputs
+    if "StudentT" in _kind(rv.owner):
+        parameters = parameters[1:]  # the degrees of freedom
+    if "ZeroSum" in _kind(rv.owner):  # It has no location, and its shape is among its inputs.
+        parameters = [v for v in parameters if getattr(v.type, "dtype", "int64") != "int64"]
+    leaves = [v for v in ancestors(parameters) if not v.owner and hasattr(v.type, "dtype")]
+    return all(isinstance(v, Constant) and np.isin(v.data, (0, 1)).all() for v in leaves)
+
+
+def _is_scaled(
+    noise: Variable,
+    clients: Mapping[Variable, list[Apply]],
+    scales: set[Variable],
+    random: set[Variable],
+) -> bool:
+    pending = [noise]
+    while pending:
+        variable = pending.pop()
+        for node in clients.get(variable, ()):
+            others = [v for v in node.inputs if v is not variable]
+            if _kind(node) in _PRODUCTS and scales.intersection(ancestors(others, blockers=random)):
+                return True
+            if _kind(node) in _LINEAR and not random.intersection(node.outputs):
+                pending += node.outputs
+    return False

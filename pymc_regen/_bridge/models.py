@@ -1,0 +1,49 @@
+"""From whatever a user passes as a model to a sound PyMC model."""
+
+import sys
+from typing import Any, TypeAlias
+
+import pymc as pm
+
+#: A PyMC model, frozen or not, or a ``bambi.Model``, which cannot be named without importing it.
+ModelLike: TypeAlias = Any
+
+_PYMC_MODEL = getattr(pm.model.core, "BaseModel", pm.Model)
+
+
+def is_bambi(model: object) -> bool:
+    bambi = sys.modules.get("bambi")
+    return bambi is not None and isinstance(model, bambi.Model)
+
+
+def is_model(model: object) -> bool:
+    return isinstance(model, _PYMC_MODEL) or is_bambi(model)
+
+
+def built_by_bambi(model: pm.Model) -> bool:
+    """Whether this is the PyMC model behind a ``bambi.Model``, which keeps no link back."""
+    return "__obs__" in model.coords
+
+
+def pymc_model(model: ModelLike | None) -> pm.Model:
+    """The model given or in context, or the one behind a Bambi model, which is built if need be."""
+    if model is not None and not is_model(model):
+        raise TypeError(f"model must be a PyMC or a Bambi model, not {type(model).__name__}.")
+    if model is not None and is_bambi(model):
+        if not model.built:
+            model.build()
+        model = model.backend.model
+    return _repaired(pm.modelcontext(model))
+
+
+def _repaired(model: pm.Model) -> pm.Model:
+    """The same model, with each observed variable listed once.
+
+    PyMC 5's ``sample_posterior_predictive`` appends them to ``model.observed_RVs`` again, after
+    which ``model.logp(sum=False)`` gives None for some terms.
+    """
+    observed = model.observed_RVs
+    distinct = list(dict.fromkeys(observed))
+    if len(distinct) < len(observed):
+        list.__setitem__(observed, slice(None), distinct)  # PyMC's list class forbids assignment
+    return model

@@ -1,0 +1,146 @@
+"""A graph at many draws at once, on NumPy, for work too light to be worth compiling."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, reduce
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile.mode import Mode
+from pytensor.graph import Apply, FunctionGraph, Op, Variable
+from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
+from pytensor.scan.op import Scan
+from pytensor.tensor.elemwise import Elemwise
+
+from pymc_regen._bridge.graphs import held_value, rewritten
+from pymc_regen._types import Array
+
+Function = Callable[..., list[Array]]
+
+_CHUNK_ELEMENTS = 2**18  # small enough for a chunk's intermediate arrays to stay in cache
+_ELEMENTS_A_SCAN = 2**20  # Python runs a loop step by step, and draw by draw
+
+# PyTensor's Python backend would evaluate these one element at a time.
+_WHOLE_ARRAY: dict[str, Callable[..., Array]] = {
+    "Add": lambda *terms: reduce(np.add, terms),
+    "Mul": lambda *factors: reduce(np.multiply, factors),
+    "Cast": lambda x: x,
+    "Identity": lambda x: x,
+    "Clip": np.clip,
+    "Second": lambda x, y: np.broadcast_arrays(x, y)[1].copy(),
+    "Softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
+    "Log1mexp": lambda x: np.where(x < -math.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+}
+
+
+class _WholeArray(Op):
+    __props__ = ("kind", "result")
+
+    def __init__(self, kind: str, result: pt.TensorType) -> None:
+        self.kind, self.result = kind, result
+
+    def make_node(self, *inputs: Variable) -> Apply:
+        return Apply(self, list(inputs), [self.result()])
+
+    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Array]]) -> None:
+        dtype = self.result.dtype
+        # NumPy would work in the types of the first two arguments, which may be narrower.
+        wide = inputs if self.kind == "Second" else [np.asarray(x, dtype) for x in inputs]
+        value = np.asarray(_WHOLE_ARRAY[self.kind](*wide), dtype)
+        outputs[0][0] = value.copy() if value is inputs[0] else value
+
+
+@node_rewriter([Elemwise])
+def _use_whole_arrays(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    kind = type(node.op.scalar_op).__name__
+    if kind not in _WHOLE_ARRAY:
+        return None
+    return [_WholeArray(kind, node.outputs[0].type)(*node.inputs)]
+
+
+def interpreted(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Function:
+    """The graph node by node as it stands, by PyTensor's own Python implementations."""
+    mode = Mode(linker="py", optimizer=None)
+    return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore", trust_input=True)
+
+
+def draw_by_draw(function: Function, arrays: Sequence[Array]) -> list[Array]:
+    """A function of one draw, applied along the first dimension."""
+    results: list[Array] = []
+    for draw, row in enumerate(zip(*arrays, strict=True)):
+        values = function(*map(np.array, row))
+        results = results or [np.empty((len(arrays[0]), *v.shape), v.dtype) for v in values]
+        for result, value in zip(results, values, strict=True):
+            if result.shape[1:] != value.shape:
+                raise ValueError("A quantity of the model changes its shape from draw to draw.")
+            result[draw] = value
+    return results
+
+
+class Vectorised:
+    """``outputs`` as a function of ``inputs``, each with a leading dimension of draws."""
+
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+        # Without these rewrites log(sigmoid(x)) and its kind underflow. PyTensor 2 finds some of
+        # those patterns only before canonicalisation, and others only after it.
+        graph = rewrite_graph(clone_replace(list(outputs)), include=("stabilize",), clone=False)
+        self.outputs = rewrite_graph(graph, include=("canonicalize", "stabilize"), clone=False)
+        self._inputs = list(inputs)
+        self._data = [v for v in ancestors(self.outputs) if held_value(v) is not None]
+        varying, self._loops = set(inputs), False
+        for node in FunctionGraph(outputs=self.outputs, clone=False).toposort():
+            if varying.intersection(node.inputs):
+                varying.update(node.outputs)
+                self._loops |= isinstance(node.op, Scan)
+        self._shapes = {getattr(v.type, "shape", ()) for v in varying}
+
+    def __call__(self, *arrays: Array) -> list[Array]:
+        draws = len(arrays[0])
+        chunk = max(1, _CHUNK_ELEMENTS // self._largest_array(arrays))
+        results: list[Array] = []
+        for start in range(0, max(draws, 1), chunk):
+            values = self._evaluate([array[start : start + chunk] for array in arrays])
+            results = results or [np.empty((draws, *v.shape[1:]), v.dtype) for v in values]
+            for result, value in zip(results, values, strict=True):
+                result[start : start + chunk] = value
+        return results
+
+    def work(self, arrays: Sequence[Array]) -> int:
+        """Roughly how many elements a call passes through."""
+        return len(arrays[0]) * (self._largest_array(arrays) + _ELEMENTS_A_SCAN * self._loops)
+
+    def _evaluate(self, arrays: list[Array]) -> Sequence[Array]:
+        if self._batched is not None:
+            try:
+                return self._batched(*arrays)
+            except (NotImplementedError, ValueError, TypeError, IndexError):
+                pass  # an error of the model's own is raised again below
+        return draw_by_draw(self._single, arrays)
+
+    @cached_property
+    def _batched(self) -> Function | None:
+        batched = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in self._inputs]
+        try:
+            outputs = vectorize_graph(self.outputs, dict(zip(self._inputs, batched, strict=True)))
+        except (NotImplementedError, ValueError, TypeError):
+            return None
+        outputs = [
+            new if new.type.ndim > old.type.ndim else new[None]
+            for new, old in zip(outputs, self.outputs, strict=True)
+        ]
+        return interpreted(batched, rewritten(outputs, _use_whole_arrays))
+
+    @cached_property
+    def _single(self) -> Function:
+        return interpreted(self._inputs, rewritten(self.outputs, _use_whole_arrays))
+
+    def _largest_array(self, arrays: Sequence[Array]) -> int:
+        """A bound on a draw's largest array: an unknown length is at most the longest known."""
+        shapes = [getattr(held_value(v), "shape", ()) for v in self._data]
+        shapes += [array.shape[1:] for array in arrays]
+        longest = max((length for shape in shapes for length in shape), default=1)
+        return max(math.prod(n or longest or 1 for n in shape) for shape in self._shapes)

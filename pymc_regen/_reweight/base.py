@@ -1,0 +1,102 @@
+"""The base density: runs as one mixture, by which a target's density is divided."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_regen._estimators.reverse_logistic import (
+    RunMixture,
+    connected_groups,
+    fit_mixture,
+    name_groups,
+)
+from pymc_regen._estimators.tours import Tours
+from pymc_regen._problems import Problem, located, problem
+from pymc_regen._reweight.runs import Runs, check_distinct, seed_problems
+from pymc_regen._summaries.run_checks import run_problems
+from pymc_regen._types import Array
+
+#: With fewer tours in common, a ratio of two constants rests on a few of them.
+_FEW_SHARED_TOURS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Base:
+    """The mixture, and what is known of the error of its constants.
+
+    ``residuals`` has a column for each log constant, and its rows are independent parts of their
+    errors. ``slopes`` and ``terms`` carry those errors into the weights: see `Weights`.
+    """
+
+    mixture: RunMixture
+    residuals: Array
+    slopes: Array | None = None
+    terms: Array | None = None
+    problems: list[Problem] = field(default_factory=list)
+
+
+def find_base(
+    runs: Runs, log_constants: ArrayLike | None = None, first_stage: Runs | None = None
+) -> Base:
+    """Take the ratios of the runs' constants as given, from a first stage, or from the runs."""
+    tours, count = runs.draws.tours, len(runs.each)
+    everything = runs.each + (first_stage.each if first_stage else [])
+    problems = runs.problems + seed_problems(everything)
+    if log_constants is not None or count == 1:
+        given = np.zeros(1) if log_constants is None else np.asarray(log_constants, dtype=float)
+        mixture = RunMixture(runs.log_densities, tours.run_sizes, given)
+        problems += _contradictions(mixture, tours)
+        return Base(mixture, np.zeros((1, count)), problems=problems)
+
+    if first_stage is None:
+        mixture, links = fit_constants(runs.log_densities, tours, runs.names)
+        terms = mixture.influence()
+        return Base(mixture, tours.sum(terms), mixture.membership.T, terms, problems + links)
+
+    check_distinct(everything)
+    earlier = first_stage.draws
+    fitted, links = fit_constants(first_stage.log_densities, earlier.tours, runs.names)
+    residuals = earlier.tours.sum(fitted.influence())
+    # A run's weights are proportional to its constant (eq. 2.20).
+    slopes = np.repeat(np.asarray(np.linalg.qr(residuals, mode="r")).T, tours.run_sizes, axis=0)
+    problems += links + located("First stage", first_stage.problems + run_problems(earlier))
+    mixture = RunMixture(runs.log_densities, tours.run_sizes, fitted.log_constants)
+    return Base(mixture, residuals, slopes, problems=problems)
+
+
+def fit_constants(
+    log_densities: Array, tours: Tours, names: Sequence[str]
+) -> tuple[RunMixture, list[Problem]]:
+    """Reverse logistic regression, with a warning if the runs connect through too few draws."""
+    mixture = fit_mixture(log_densities, tours.run_sizes, names)
+    if len(groups := weakly_linked(mixture, tours)) == 1:
+        return mixture, []
+    cause = (
+        f"These groups of runs barely overlap, {name_groups(groups, names)}, so the errors between "
+        "them may be too small"
+    )
+    return mixture, [problem("poor_overlap", "runs", cause, "add runs that lie between them")]
+
+
+def weakly_linked(mixture: RunMixture, tours: Tours) -> list[Array]:
+    """The groups of runs between which few tours are shared; one group if all is well."""
+    rates = np.sqrt(np.bincount(tours.run) / mixture.sizes)
+    # Long tours can hold many independent draws, and batches always do.
+    rates = np.maximum(rates, 0.1)
+    return connected_groups(mixture.shared_draws * np.outer(rates, rates) >= _FEW_SHARED_TOURS)
+
+
+def _contradictions(mixture: RunMixture, tours: Tours) -> list[Problem]:
+    """Under the right constants, each run is expected to have made as many draws as it did."""
+    excess = mixture.membership.sum(axis=1) - mixture.sizes
+    errors = np.linalg.norm(tours.centre(tours.sum(mixture.membership.T)), axis=0)
+    if np.all(np.abs(excess) < 5 * errors + 3):
+        return []
+    cause = "The draws contradict log_constants, so the results are biased"
+    remedy = (
+        "pass each model's log marginal likelihood, in order, or leave them out to have them "
+        "estimated"
+    )
+    return [problem("wrong_constants", "log_constants", cause, remedy)]

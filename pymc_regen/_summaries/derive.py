@@ -1,0 +1,48 @@
+"""New variables from the draws of any trace."""
+
+from collections.abc import Callable
+
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from pymc_regen._compat import Trace, get_group, group_names, make_trace
+from pymc_regen._summaries.per_draw import per_draw
+from pymc_regen._trace import format as fmt
+from pymc_regen._trace.read import Draws, read
+from pymc_regen._trace.reweighted import resample
+
+
+def derive(data: Trace, /, **variables: Callable[[xr.Dataset], ArrayLike]) -> Trace:
+    """Add variables that are functions of the draws, to a trace or to a reweighted result.
+
+    A reweighted result holds its draws twice: with their weights, for this package, and resampled,
+    for ArviZ. This adds to both.
+
+    Parameters
+    ----------
+    data : DataTree or InferenceData
+        It is left as it is.
+    **variables : callable
+        Each takes the posterior Dataset, with the variables named before it, and returns an array
+        with the dimensions chain and draw.
+
+    Returns
+    -------
+    DataTree or InferenceData
+
+    Examples
+    --------
+    >>> other = rg.derive(other, cv=lambda p: p["sigma"] / p["mu"])
+    """
+    draws = read(data)
+    for name, function in variables.items():
+        if not callable(function):
+            raise TypeError(f'{name} must be a function of the posterior, as lambda p: p["mu"]**2.')
+        values = per_draw(function(draws.posterior), draws, f"The values of {name}", name)
+        draws = Draws(draws.posterior.assign({name: values.reset_coords(drop=True)}), draws.stats)
+    groups = {name: group for name in group_names(data) if (group := get_group(data, name))}
+    if draws.reweighted:
+        added = Draws(draws.posterior[list(variables)], draws.stats)
+        groups[fmt.POSTERIOR] = groups[fmt.POSTERIOR].assign(resample(added))
+    groups[fmt.WEIGHTED_POSTERIOR if draws.reweighted else fmt.POSTERIOR] = draws.posterior
+    return make_trace(groups)
