@@ -38,7 +38,7 @@ def rewritten(graphs: Sequence[Variable], rewriter: NodeRewriter) -> list[Variab
 
 def adds_booleans(graphs: Iterable[Variable]) -> bool:
     """Whether a sum has the type bool. PyTensor's backends disagree on True + True."""
-    return any(v.owner and _is_sum(v.owner) and v.type.dtype == "bool" for v in ancestors(graphs))
+    return any(map(_is_boolean_sum, ancestors(graphs)))
 
 
 def with_counted_indicators(graphs: Sequence[Variable]) -> list[Variable]:
@@ -50,9 +50,15 @@ def _is_sum(node: Apply) -> bool:
     return isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, Add | Sub)
 
 
+def _is_boolean_sum(variable: Variable) -> bool:
+    return bool(variable.owner) and _is_sum(variable.owner) and variable.type.dtype == "bool"
+
+
 @node_rewriter([Elemwise])
 def _cast_indicators(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
     dtype = node.outputs[0].type.dtype
     if not _is_sum(node) or dtype == "bool" or all(v.type.dtype != "bool" for v in node.inputs):
+        return None
+    if any(map(_is_boolean_sum, node.inputs)):  # What that means is left to PyMC.
         return None
     return [node.op(*(v.astype(dtype) for v in node.inputs))]
