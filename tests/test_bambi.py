@@ -1,0 +1,126 @@
+"""Bambi models go wherever PyMC's do, and their traces mean what Bambi means by them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import pymc_regen as rg
+from pymc_regen._bridge.flat_model import flat_model
+from pymc_regen._compat import get_group, make_trace
+from pymc_regen._reweight.runs import Run
+from pymc_regen._trace.write import GroupWriter
+from tests.synthetic import saved_and_loaded
+
+bmb = pytest.importorskip("bambi")
+pytestmark = pytest.mark.filterwarnings("error::pymc_regen.RegenWarning")
+
+RNG = np.random.default_rng(0)
+DATA = pd.DataFrame({"x": RNG.normal(5, 1, 40), "g": list("abcd") * 10, "f": list("uvwvu") * 8})
+DATA["y"] = 1 + 0.5 * DATA["x"] + RNG.normal(size=40)
+DATA["count"], DATA["hit"] = RNG.poisson(3, 40), RNG.integers(2, size=40)
+DATA["rank"] = pd.Categorical(RNG.integers(3, size=40), ordered=True)
+
+
+def aliased():
+    model = bmb.Model(bmb.Formula("y ~ x + (1 | g)", "sigma ~ x"), DATA)
+    model.set_alias({"mu": {"Intercept": "a", "x": "b", "1|g": "u"}, "sigma": {"sigma": "noise"}})
+    return model
+
+
+MODELS = {
+    "groups": lambda: bmb.Model("y ~ x * f + (x | g)", DATA),
+    "centred groups": lambda: bmb.Model("y ~ x + (f | g)", DATA, noncentered=False),
+    "uncentred": lambda: bmb.Model("y ~ x", DATA, center_predictors=False),
+    "no intercept": lambda: bmb.Model("y ~ 0 + x + f", DATA),
+    "spline": lambda: bmb.Model("count ~ bs(x, df=4) + (f | g)", DATA, family="negativebinomial"),
+    "bernoulli": lambda: bmb.Model("hit ~ x + (1 | g)", DATA, family="bernoulli"),
+    "categorical": lambda: bmb.Model("g ~ x + f", DATA, family="categorical"),
+    "ordinal": lambda: bmb.Model("rank ~ x", DATA, family="cumulative"),
+    "distributional": lambda: bmb.Model(bmb.Formula("y ~ x", "sigma ~ x + f"), DATA),
+    "aliased": aliased,
+}
+
+
+@pytest.mark.parametrize("build", MODELS.values(), ids=MODELS)
+def test_draws_are_stored_and_read_as_bambi_does(build):
+    model = build()
+    flat = flat_model(model)
+    positions = flat.initial_position() + 0.1 * RNG.normal(size=(2, 5, flat.layout.size))
+    sampled = flat.constrain(positions)
+    rows = [
+        name for name in sampled if "__obs__" not in flat.model.named_vars_to_dims.get(name, ())
+    ]
+    raw = GroupWriter(flat.model).draws({name: sampled[name] for name in rows}, {})
+    theirs = model.backend._clean_results(
+        make_trace({"posterior": raw.copy(deep=True)}), True, False
+    )
+
+    ours, stored = flat.shown(positions), get_group(theirs, "posterior")
+    assert sorted(ours) == sorted(stored.data_vars)
+    for name, values in ours.items():
+        assert_allclose(values, stored[name].transpose(*raw[name].dims), err_msg=name)
+    for trace in (theirs, make_trace({"posterior": raw})):
+        for name, values in Run.read(trace, model).values.items():
+            assert_allclose(values.ravel(), sampled[name].ravel(), atol=1e-12, err_msg=name)
+
+
+def regression(sd=10.0, rows=40):
+    priors = {
+        "Intercept": bmb.Prior("Normal", mu=3.0, sigma=sd),
+        "x": bmb.Prior("Normal", mu=0.0, sigma=2.0),
+        "sigma": 1.0,
+    }
+    return bmb.Model("y ~ x", DATA[:rows], priors=priors)
+
+
+def exact(sd, rows):
+    """The means of the stored intercept and the slope, and the log marginal likelihood."""
+    from scipy import stats
+
+    x, y = DATA["x"][:rows].to_numpy(), DATA["y"][:rows].to_numpy()
+    design, prior = np.column_stack([np.ones(rows), x - x.mean()]), np.diag([sd**2, 4.0])
+    covariance = design @ prior @ design.T + np.eye(rows)
+    at_mean, slope = [3, 0] + prior @ design.T @ np.linalg.solve(covariance, y - 3)
+    evidence = stats.multivariate_normal(np.full(rows, 3), covariance).logpdf(y)
+    return [at_mean - slope * x.mean(), slope], evidence
+
+
+def check_means(trace, means):
+    table = rg.summary(trace, ["Intercept", "x"])
+    assert (abs(table["mean"] - means) < 4 * table["mcse_mean"]).all()
+    assert (table["mcse_mean"] < 0.05 * table["sd"]).all()
+
+
+@pytest.mark.slow
+def test_a_run_serves_bambi_and_every_function(tmp_path):
+    model = regression()
+    trace = rg.sample(model=model, chains=2, cores=1, random_seed=1, quiet=True)
+    trace = rg.extend(saved_and_loaded(trace, "netcdf", tmp_path), model=model, cores=1, quiet=True)
+    means, evidence = exact(10.0, 40)
+    check_means(trace, means)
+    mu = get_group(model.predict(trace, data=DATA, inplace=False), "posterior")["mu"]
+    assert_allclose(mu.mean(["chain", "draw"]), means[0] + means[1] * DATA["x"], atol=0.05)
+    found = rg.log_marginal_likelihood(trace, model=model)
+    assert abs(found.estimate - evidence) < 4 * found.se < 0.05
+    assert rg.power_scale(trace, model=model).scaled["prior"] == ["Intercept", "x"]
+    with pytest.raises(ValueError, match=r"backend\.model"):
+        rg.extend(trace, model=model.backend.model)
+
+
+@pytest.mark.slow
+def test_a_fit_is_reweighted_to_another_prior_and_other_rows():
+    model, target = regression(rows=36), regression(0.3)
+    fit = model.fit(2000, tune=300, chains=2, cores=1, random_seed=1, progressbar=False)
+    (means, evidence), (_, base_evidence) = exact(0.3, 40), exact(10.0, 36)
+    result = rg.reweight(fit, target, model=model)
+    check_means(result, means)
+    factor = rg.bayes_factor(fit, target, model=model)
+    assert abs(factor.log_estimate - (evidence - base_evidence)) < 4 * factor.log_se < 0.2
+    mu = get_group(target.predict(result, inplace=False), "posterior")["mu"]
+    assert_allclose(mu.mean(["chain", "draw"]), means[0] + means[1] * DATA["x"], atol=0.05)
+    for given, other in (model.backend.model, target.backend.model), (model, target.backend.model):
+        with pytest.raises((ValueError, TypeError), match=r"Pass the bambi\.Model itself"):
+            rg.reweight(fit, other, model=given)
+    with pytest.raises(ValueError, match="not the model that was sampled"):
+        rg.reweight(fit, target, model=regression(1.0, 36))
