@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from pymc_regen._compat import Trace
-from pymc_regen._plots.panels import panels, titled
+from pymc_regen._plots.choice import DEFAULT_PANELS, LOWEST_ESS, Scalars
+from pymc_regen._plots.panels import GivenAxes, add_legend, count_along_x, panels, set_title
 from pymc_regen._problems import warn
 from pymc_regen._summaries.columns import Columns, FilterVars, VarNames
 from pymc_regen._summaries.run_checks import run_problems
@@ -15,7 +16,8 @@ from pymc_regen._summaries.weight_checks import pieces
 from pymc_regen._trace.read import read
 from pymc_regen._types import Array
 
-_POINTS = 50
+_MOST_POINTS, _FEWEST_POINTS = 50, 10
+_DRAWS_IN_ALL = 10**7  # Each point is a pass over the draws, so a long run gets fewer.
 
 
 def plot_evolution(
@@ -25,7 +27,7 @@ def plot_evolution(
     coords: Mapping[str, Any] | None = None,
     *,
     prob: float = 0.95,
-    ax: Any = None,
+    ax: GivenAxes = None,
 ) -> Array:
     """Plot each estimated mean, with its confidence band, against the number of tours.
 
@@ -35,7 +37,8 @@ def plot_evolution(
     Parameters
     ----------
     data, var_names, filter_vars, coords
-        As in :func:`summary`.
+        As in :func:`summary`. Without ``var_names`` or ``ax``, six scalars are shown: the one with
+        the lowest effective size in each variable, then the second lowest, and no constants.
     prob : float, default 0.95
         The confidence level at each number of tours.
     ax : matplotlib Axes or array of them, optional
@@ -47,23 +50,30 @@ def plot_evolution(
     """
     check_probability("prob", prob)
     draws = read(data, coords)
-    columns = Columns(draws.posterior, var_names, filter_vars)
-    axes, _ = panels(columns, ax, extra=False, across=3)
+    scalars = Scalars(draws, Columns(draws.posterior, var_names, filter_vars))
+    if var_names is None and ax is None:
+        scalars.keep(DEFAULT_PANELS, LOWEST_ESS)
+    axes, _ = panels(len(scalars), ax, extra=False, across=3, caption=scalars.caption)
     warn(run_problems(draws))
-    shown = np.column_stack([values for _, values in titled(columns, axes)])
+    labels, values = zip(*(scalars[place] for place in range(len(axes))), strict=True)
+    shown = np.column_stack(values)
 
     counts, curves = [], []
-    for fraction in np.linspace(0, 1, _POINTS + 1)[1:]:
+    points = np.clip(_DRAWS_IN_ALL // len(shown), _FEWEST_POINTS, _MOST_POINTS)
+    for fraction in np.linspace(0, 1, points + 1)[1:]:
         weights, kept = draws.weights.earlier(fraction)
         if weights.log_weights is None or np.isfinite(weights.log_weights).any():
             mean = weights.mean(shown[kept])
             counts.append(len(weights.tours))
             curves.append([mean.value, *mean.interval(prob)])
-    for axis, (value, lower, upper) in zip(axes, np.transpose(curves), strict=True):
+    for axis, label, (value, lower, upper) in zip(axes, labels, np.transpose(curves), strict=True):
         band = f"{100 * prob:g}% confidence band"
         axis.fill_between(counts, lower, upper, color="C0", alpha=0.25, lw=0, label=band)
         axis.plot(counts, value, "C0", label="estimated mean")
         axis.axhline(value[-1], color="0.4", lw=0.8, ls="--")
-        axis.set_xlabel(pieces(draws.tours))
-    axes[0].legend(fontsize="small")
+        if np.isnan(value).all():
+            axis.text(0.5, 0.25, "some draws are not finite", ha="center", transform=axis.transAxes)
+        count_along_x(axis, pieces(draws.tours))
+        set_title(axis, label)
+    add_legend(axes[0])
     return axes

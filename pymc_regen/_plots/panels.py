@@ -1,49 +1,90 @@
 """One panel for each scalar, on the user's axes or on a new figure in the current style."""
 
 import math
-from collections.abc import Iterator, Sized
-from typing import Any
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from pymc_regen._problems import problem, warn
-from pymc_regen._summaries.columns import Columns
 from pymc_regen._types import Array
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+GivenAxes: TypeAlias = "Axes | Sequence[Axes] | Array | None"
+
 _MAX_PANELS = 40  # as ArviZ's plot.max_subplots
+_TITLE_WIDTH = 36
 
 
-def panels(columns: Sized, ax: Any, *, extra: bool, across: int) -> tuple[Array, Array]:
-    """Flat axes for the columns, and one ``extra`` if it is wanted and there is room for it."""
+def panels(
+    wanted: int, ax: GivenAxes, *, extra: bool, across: int, caption: str = ""
+) -> tuple[Array, Array]:
+    """Flat axes for ``wanted`` scalars, and one ``extra`` if there is room for it.
+
+    The extra one comes first in a new figure, but is the last of the user's axes.
+    """
     if ax is not None:
-        axes = np.ravel(ax)
-        if len(axes) < len(columns):
+        axes = np.ravel(np.asarray(ax))
+        if len(axes) < wanted:
             raise ValueError(
-                f"{len(columns)} variables need as many axes, but ax has {len(axes)}. Pass more "
+                f"{wanted} variables need as many axes, but ax has {len(axes)}. Pass more "
                 "axes, or choose fewer variables with var_names and coords."
             )
-        return axes[: len(columns)], axes[len(columns) : len(columns) + extra]
+        return axes[:wanted], axes[wanted : wanted + extra]
 
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError("Plots need matplotlib: pip install matplotlib") from error
-    if len(columns) > _MAX_PANELS:
-        cause = f"Only {_MAX_PANELS} of {len(columns)} variables are plotted"
+    if wanted > _MAX_PANELS:
+        cause = f"Only {_MAX_PANELS} of {wanted} variables are plotted"
         warn([problem("many_panels", "plot", cause, "pass var_names")])
-    count = min(len(columns), _MAX_PANELS) + extra
+    count = min(wanted, _MAX_PANELS) + extra
     across = min(across, count)
     down = math.ceil(count / across)
     size = (max(6, 12 * across / max(across, 2.5)), 0.6 + 2.6 * down)
-    _, grid = plt.subplots(down, across, figsize=size, squeeze=False, layout="constrained")
-    for unused in grid.flat[count:]:
-        unused.remove()
-    return grid.ravel()[: count - extra], grid.ravel()[count - extra : count]
+    figure = plt.figure(figsize=size, layout="constrained")
+    grid = figure.add_gridspec(down, across)
+    axes = np.array([figure.add_subplot(grid[(i + extra) % count]) for i in range(count)])
+    if caption:
+        figure.supxlabel(caption, fontsize="small", color="0.35")
+    return axes[: count - extra], axes[count - extra :]
 
 
-def titled(columns: Columns, axes: Array) -> Iterator[tuple[Any, Array]]:
-    """Each of the axes, under its variable's label, with that variable's draws."""
-    values = (column for block in columns.blocks() for column in block.T)
-    for axis, label, column in zip(axes, columns.labels, values, strict=False):
-        axis.set_title(label, parse_math=False)
-        yield axis, column
+def set_title(axis: "Axes", label: str) -> None:
+    """A user's label as plain text, wrapped so that it keeps to its panel."""
+    if len(label) > 3 * _TITLE_WIDTH:  # The end holds the coordinates, which tell scalars apart.
+        label = f"{label[:_TITLE_WIDTH]} … {label[-_TITLE_WIDTH:]}"
+    if len(label) > _TITLE_WIDTH:
+        label = textwrap.fill(label, _TITLE_WIDTH)
+    axis.set_title(label, parse_math=False)
+
+
+def count_along_x(axis: "Axes", what: str) -> None:
+    """Whole ticks, few enough for large counts not to collide."""
+    axis.set_xlabel(what)
+    if axis.get_xscale() == "linear":
+        axis.locator_params("x", nbins=4, integer=True)
+
+
+def add_legend(axis: "Axes") -> float:
+    """Put the legend in room made for it above the curves. Returns the share left to them."""
+    legend = axis.legend(
+        loc="upper center",
+        ncols=2,
+        fontsize="small",
+        frameon=False,
+        borderaxespad=0.2,
+        handlelength=1.5,
+        columnspacing=1,
+    )
+    # A layout engine may yet shrink the panel.
+    taken = 1.25 * legend.get_window_extent().height / axis.get_window_extent().height
+    left = 1 - min(taken, 0.6)
+    bottom, _ = axis.get_ylim()  # which also brings the transforms up to date
+    _, top = (axis.transAxes + axis.transData.inverted()).transform((0, 1 / left))
+    axis.set_ylim(bottom, top, auto=None)
+    return left

@@ -1,17 +1,22 @@
 """Curves with bands for one hyperparameter, and surface and error maps for two."""
 
 import json
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from pymc_regen._plots.panels import panels
+from pymc_regen._plots.choice import DEFAULT_PANELS, foremost, is_constant
+from pymc_regen._plots.panels import GivenAxes, add_legend, panels, set_title
 from pymc_regen._reweight.grid import BOUND, QUANTITY
 from pymc_regen._reweight.power_scale import PowerScaling
 from pymc_regen._summaries.columns import FilterVars, VarNames, select_names
 from pymc_regen._types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _TITLES = {
     "bayes_factor": "Bayes factor",
@@ -22,7 +27,15 @@ _TITLES = {
     "sd_shift": "shift of the sd",
 }
 _COMPONENT = "component"
-_MARKER = {"ls": "", "marker": "^", "color": "w", "mec": "0.2", "clip_on": False, "zorder": 3}
+_RULE = "most sensitive, variable by variable"
+_MARKER: dict[str, Any] = {
+    "ls": "",
+    "marker": "^",
+    "color": "w",
+    "mec": "0.2",
+    "clip_on": False,
+    "zorder": 3,
+}
 
 
 def plot_sensitivity(
@@ -31,7 +44,7 @@ def plot_sensitivity(
     filter_vars: FilterVars = None,
     *,
     kind: str | None = None,
-    ax: Any = None,
+    ax: GivenAxes = None,
 ) -> Array:
     """Plot how an estimate moves with the hyperparameters, with its Monte Carlo error.
 
@@ -45,6 +58,9 @@ def plot_sensitivity(
         From :func:`sensitivity` or :func:`power_scale`. Use ``.sel`` to slice a larger grid.
     var_names, filter_vars : optional
         The quantities to draw, as in :func:`summary` or by their labels, such as ``"theta[0]"``.
+        Without ``var_names`` or ``ax``, six curves or three surfaces are shown: the most sensitive
+        scalar of each variable, then the second, and no constants. After power-scaling that is the
+        steepest slope for the prior; otherwise the widest range of the mean, in standard errors.
     kind : str, optional
         The estimate: ``"bayes_factor"``, ``"log_bayes_factor"``, ``"posterior_mean"`` or
         ``"mean_shift"``, and after power-scaling ``"posterior_sd"`` or ``"sd_shift"``. By default
@@ -71,40 +87,70 @@ def plot_sensitivity(
             "Fix the others, as in result.sel(name=value)."
         )
     data = data.squeeze([dim for dim in dims if dim not in moving]).sortby(moving)
-    shown = _quantities(data, kind, var_names, filter_vars)
-    axes, _ = panels(shown * len(moving), ax, extra=False, across=4 - len(moving))
-    for (label, one), own in zip(shown, axes.reshape(-1, len(moving)), strict=False):
+    places, caption = [0], ""
+    if QUANTITY in data[kind].coords:
+        data = data if QUANTITY in data.dims else data.expand_dims(QUANTITY)
+        labels = list(map(str, data[QUANTITY].values))
+        variables = [label.partition("[")[0] for label in labels]
+        places = _select(labels, variables, var_names, filter_vars)
+        if var_names is None and ax is None and "posterior_mean_se" in data:
+            count = DEFAULT_PANELS // len(moving)
+            places, caption = foremost(variables, *_sensitivity(data), count, _RULE)
+    else:
+        labels = [""]
+    axes, _ = panels(
+        len(places) * len(moving), ax, extra=False, across=4 - len(moving), caption=caption
+    )
+    for place, own in zip(places, axes.reshape(-1, len(moving)), strict=False):
+        one = data.isel({QUANTITY: place}, missing_dims="ignore")
         if len(moving) == 1:
             _draw_curves(own[0], one, kind, moving[0])
-            own[0].set_title(label, parse_math=False)
+            set_title(own[0], labels[place])
         else:
-            _draw_maps(own, one, kind, moving, label)
+            _draw_maps(own, one, kind, moving, labels[place])
     if len(moving) == 1:
-        axes[0].legend(fontsize="small")
+        add_legend(axes[0])
     return axes
 
 
-def _quantities(
-    data: xr.Dataset, kind: str, var_names: VarNames, filter_vars: FilterVars
-) -> list[tuple[str, xr.Dataset]]:
-    if QUANTITY not in data[kind].coords:
-        return [("", data)]
-    if QUANTITY not in data.dims:
-        data = data.expand_dims(QUANTITY)
-    labels = list(map(str, data[QUANTITY].values))
-    variables = [label.partition("[")[0] for label in labels]
+def _select(
+    labels: list[str], variables: list[str], var_names: VarNames, filter_vars: FilterVars
+) -> list[int]:
+    """The places of the quantities that are named, by their variables or by their own labels."""
     wanted = [var_names] if isinstance(var_names, str) else var_names
-    if wanted and filter_vars is None and set(wanted) & (set(labels) - set(variables)):
-        chosen = select_names(list(dict.fromkeys(variables + labels)), wanted, None)
-    else:
-        chosen = select_names(list(dict.fromkeys(variables)), wanted, filter_vars)
-    places = [j for name in chosen for j in range(len(labels)) if name in (labels[j], variables[j])]
+    by_label = wanted and filter_vars is None and set(wanted) & (set(labels) - set(variables))
+    names = list(dict.fromkeys(variables + labels if by_label else variables))
+    members = defaultdict(list)
+    for place, pair in enumerate(zip(labels, variables, strict=True)):
+        for name in set(pair):
+            members[name].append(place)
+    places = [place for name in select_names(names, wanted, filter_vars) for place in members[name]]
     if not places:
         raise ValueError("No quantity is selected. Check var_names and filter_vars.")
-    return [(labels[j], data.isel({QUANTITY: j}, missing_dims="ignore")) for j in places]
+    return places
 
 
-def _draw_curves(axis: Any, data: xr.Dataset, kind: str, dim: str) -> None:
+def _sensitivity(data: xr.Dataset) -> tuple[Array, Array]:
+    """How sensitive each quantity is, and whether it is a constant."""
+
+    def table(name: str) -> Array:
+        """A row for each quantity, over the points within reach if there are any."""
+        values, far = xr.broadcast(data[name], data["out_of_reach"])
+        kept = values.where(~far | far.all()).transpose(QUANTITY, ...)
+        return kept.values.reshape(data.sizes[QUANTITY], -1)
+
+    means, errors = table("posterior_mean"), table("posterior_mean_se")
+    highest, lowest = np.fmax.reduce(means, axis=1), np.fmin.reduce(means, axis=1)
+    if "mean_slope" in data:
+        first = data.isel({_COMPONENT: 0}, missing_dims="ignore")  # the prior, if it was scaled
+        score = np.fmax(abs(first["mean_slope"].values), abs(first["sd_slope"].values))
+    else:
+        with np.errstate(all="ignore"):
+            score = (highest - lowest) / np.fmin.reduce(errors, axis=1)
+    return score, is_constant(highest, np.fmax.reduce(errors, axis=1))
+
+
+def _draw_curves(axis: "Axes", data: xr.Dataset, kind: str, dim: str) -> None:
     x, level = data[dim].values, f"{100 * data.attrs.get('ci_prob', 0.95):g}%"
     several = _COMPONENT in data.dims
     parts = {c: data.sel({_COMPONENT: c}) for c in data[_COMPONENT].values} if several else {}
@@ -112,9 +158,11 @@ def _draw_curves(axis: Any, data: xr.Dataset, kind: str, dim: str) -> None:
         colour, far = f"C{number}", part["out_of_reach"].values
         axis.plot(x, part[kind].values, color=colour, label=name)
         for suffix, text, alpha in ("interval", "pointwise", 0.35), ("band", "simultaneous", 0.18):
-            limits = part[f"{kind}_{suffix}"].transpose(BOUND, dim).values
+            lower, upper = part[f"{kind}_{suffix}"].transpose(BOUND, dim).values
             label = None if number else f"{level} {text}"
-            axis.fill_between(x, *limits, where=~far, color=colour, alpha=alpha, lw=0, label=label)
+            axis.fill_between(
+                x, lower, upper, list(~far), color=colour, alpha=alpha, lw=0, label=label
+            )
         if far.any():
             axis.plot(x[far], part[kind].values[far], "x", color="C3", label="out of reach")
     if kind.endswith(("_shift", "bayes_factor")):
@@ -138,11 +186,11 @@ def _draw_maps(axes: Array, data: xr.Dataset, kind: str, dims: Sequence[str], la
         axis.plot(*_skeleton(data, dims).T, **_MARKER)
         for side, dim in zip("xy", dims, strict=True):
             _lay_out(axis, side, data[dim])
-        axis.set_title(f"{label}: {title}" if label else title, parse_math=False)
+        set_title(axis, f"{label}: {title}" if label else title)
         axis.grid(False)
 
 
-def _lay_out(axis: Any, side: str, values: xr.DataArray) -> None:
+def _lay_out(axis: "Axes", side: str, values: xr.DataArray) -> None:
     """Fit one side to a hyperparameter's sorted values, on the scale that spaces them evenly."""
     from matplotlib import ticker
 

@@ -1,19 +1,27 @@
 """Traces with their regenerations, and the distribution of tour lengths."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pymc_regen._compat import Trace
 from pymc_regen._estimators.tours import Tours
-from pymc_regen._plots.panels import panels, titled
+from pymc_regen._plots.choice import DEFAULT_PANELS, LOWEST_ESS, Scalars
+from pymc_regen._plots.panels import GivenAxes, add_legend, count_along_x, panels, set_title
 from pymc_regen._summaries.columns import Columns, FilterVars, VarNames
 from pymc_regen._trace.format import REGENERATION
 from pymc_regen._trace.read import read
 from pymc_regen._types import Array
 
-_RUG_HEIGHT = 0.18  # of the axes
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_STRIP_HEIGHT = 0.2  # of the axes
+_SHORT_TOUR = 10  # The strip reaches this high at least, so that short tours look short.
+_TRACE_BINS, _STRIP_BINS, _MEAN_BINS = 500, 150, 60
+_FEW_LEVELS = 5
 
 
 def plot_tours(
@@ -22,52 +30,108 @@ def plot_tours(
     filter_vars: FilterVars = None,
     coords: Mapping[str, Any] | None = None,
     *,
-    ax: Any = None,
+    ax: GivenAxes = None,
 ) -> Array:
-    """Plot each variable's trace above its regenerations, and the lengths of the tours.
+    """Plot the lengths of the tours, and traces above the time since their last regeneration.
 
-    A tick marks each regeneration, in a row for each chain, so a gap is a long tour. The longest
-    tour is drawn in black: it shows where the chain goes when it cannot regenerate.
+    The strip under a trace counts the draws since each chain last regenerated, so a peak is a long
+    tour. The longest tour is drawn in black: it shows where the chain goes when it cannot
+    regenerate. Over a long run, a variable with only a few values is shown by its local mean.
 
     Parameters
     ----------
     data, var_names, filter_vars, coords
-        As in :func:`summary`. Zoom in with ``coords={"draw": slice(0, 100)}``.
+        As in :func:`summary`. Zoom in with ``coords={"draw": slice(0, 100)}``. Without
+        ``var_names`` or ``ax``, five scalars are shown: the one with the lowest effective size in
+        each variable, then the second lowest, and no constants.
     ax : matplotlib Axes or array of them, optional
         One for each scalar variable, and one more to show the tour lengths too.
 
     Returns
     -------
     numpy.ndarray of matplotlib Axes
+        The traces, and then the tour lengths.
     """
     draws = read(data, coords)
-    if (flags := draws.stat(REGENERATION)) is None:
+    if draws.stat(REGENERATION) is None:
         raise ValueError("This trace has no tours. Sample with rg.sample or the step rg.Atom.")
-    columns = Columns(draws.posterior, var_names, filter_vars)
-    axes, extra = panels(columns, ax, extra=True, across=2)
+    scalars = Scalars(draws, Columns(draws.posterior, var_names, filter_vars))
+    if var_names is None and ax is None:
+        scalars.keep(DEFAULT_PANELS - 1, LOWEST_ESS)
+    axes, extra = panels(len(scalars), ax, extra=True, across=2, caption=scalars.caption)
     tours, (chains, length) = draws.tours, draws.shape
     index = draws.posterior["draw"].values
     if np.any(index[1:] <= index[:-1]):  # Runs joined end to end repeat their numbers.
         index = np.arange(length)
     longest = np.arange(*tours.edges[np.argmax(tours.lengths) :][:2])
+    ages = np.arange(tours.draws) - np.repeat(tours.edges[:-1], tours.lengths)
 
-    for axis, values in titled(columns, axes):
-        axis.plot(index[longest % length], values[longest], "k", lw=1.2, zorder=3)
-        for chain, starts in enumerate(flags.reshape(chains, length).astype(bool)):
-            colour = f"C{chain}"
-            axis.plot(index, values.reshape(chains, length)[chain], colour, lw=0.6, alpha=0.6)
-            bottom, top = _RUG_HEIGHT / chains * (chain + np.array([0.1, 0.9]))
-            transform = axis.get_xaxis_transform()
-            axis.vlines(index[starts], bottom, top, colour, lw=0.6, transform=transform)
-        low, high = axis.get_ylim()
-        axis.set_ylim(low - (high - low) * _RUG_HEIGHT / (1 - _RUG_HEIGHT), high)
+    for place, axis in enumerate(axes):
+        label, values = scalars[place]
+        _plot_chains(axis, index, values.reshape(chains, length), longest)
+        _plot_ages(axis, index, ages.reshape(chains, length))
+        set_title(axis, label)
         axis.set_xlabel("draw")
     for axis in extra:
         _plot_lengths(axis, tours)
     return np.concatenate([axes, extra])
 
 
-def _plot_lengths(axis: Any, tours: Tours) -> None:
+def _bin_starts(length: int, bins: int) -> Array:
+    return np.arange(0, length, -(-length // bins))
+
+
+def _outline(index: Array, values: Array) -> tuple[Array, Array]:
+    """A line that looks like the whole of a long trace, through the extremes of each bin."""
+    if len(values) <= 2 * _TRACE_BINS:
+        return index, values
+    starts = _bin_starts(len(values), _TRACE_BINS)
+    extremes = [extreme.reduceat(values, starts) for extreme in (np.fmin, np.fmax)]
+    return np.repeat(index[starts], 2), np.ravel(extremes, order="F")
+
+
+def _local_means(index: Array, values: Array, size: int) -> tuple[Array, Array]:
+    whole = len(values) // size * size
+    return index[size // 2 : whole : size], values[:whole].reshape(-1, size).mean(axis=1)
+
+
+def _plot_chains(axis: "Axes", index: Array, chains: Array, longest: Array) -> None:
+    """``longest`` holds the places of the longest tour's draws, with chains end to end."""
+    line: Callable[[Array, Array], tuple[Array, Array]] = _outline
+    # Jumps between a few values would fill the panel solid.
+    if (size := len(index) // _MEAN_BINS) > 3 and _has_few_levels(chains):
+        line = partial(_local_means, size=size)
+        axis.set_ylabel(f"mean of {size:,} draws")
+    axis.plot(*line(index[longest % len(index)], chains.flat[longest]), "k", lw=1.2, zorder=3)
+    for number, values in enumerate(chains):
+        axis.plot(*line(index, values), color=f"C{number}", lw=0.6, alpha=0.6)
+
+
+def _has_few_levels(values: Array) -> bool:
+    return bool(
+        np.isfinite(values).all() and np.ptp(values) < _FEW_LEVELS and not np.any(values % 1)
+    )
+
+
+def _plot_ages(axis: "Axes", index: Array, ages: Array) -> None:
+    """A strip at the foot of the panel, with the greatest age in each bin of each chain."""
+    low, high = axis.get_ylim()
+    axis.set_yticks([tick for tick in axis.get_yticks() if low <= tick <= high])
+    axis.set_ylim(low - (high - low) * _STRIP_HEIGHT / (1 - _STRIP_HEIGHT), high)
+    strip = axis.inset_axes((0, 0, 1, _STRIP_HEIGHT), sharex=axis)
+    starts = _bin_starts(len(index), _STRIP_BINS)
+    for number, oldest in enumerate(np.maximum.reduceat(ages, starts, axis=1)):
+        strip.plot(index[starts], oldest, color=f"C{number}", lw=0.8, drawstyle="steps-post")
+    top = max(_SHORT_TOUR, int(ages.max()))
+    strip.set(ylim=(-0.06 * top, 1.1 * top), yticks=[0, top])
+    strip.xaxis.set_visible(False)
+    strip.yaxis.tick_right()
+    strip.yaxis.set_label_position("right")
+    strip.tick_params(labelsize="x-small")
+    strip.set_ylabel("draws\nin tour", fontsize="x-small")
+
+
+def _plot_lengths(axis: "Axes", tours: Tours) -> None:
     """On these scales geometric lengths fall on a line, and a heavy tail bends above it."""
     lengths, counts = np.unique(tours.lengths, return_counts=True)
     at_least = np.cumsum(counts[::-1])[::-1]
@@ -75,7 +139,11 @@ def _plot_lengths(axis: Any, tours: Tours) -> None:
     geometric = len(tours) * (1 - len(tours) / tours.draws) ** (grid - 1)
     axis.plot(grid[geometric > 0.5], geometric[geometric > 0.5], "0.5", ls="--", label="geometric")
     axis.plot(lengths, at_least, "C0o", ms=4, label="observed")
-    axis.set(yscale="log", xlabel="tour length", ylabel="tours this long\nor longer")
-    axis.xaxis.get_major_locator().set_params(integer=True)
+    axis.set(yscale="log", ylabel="tours this long\nor longer")
+    axis.set_xlim(0, 1.05 * lengths[-1] + 0.5)
+    axis.set_ylim(0.6, 1.6 * len(tours))
+    axis.yaxis.set_major_formatter("{x:,.0f}")
+    axis.tick_params("y", which="minor", labelleft=False)
+    count_along_x(axis, "tour length")
     axis.set_title(f"{len(tours):,} tours")
-    axis.legend(loc="upper right", fontsize="small")
+    add_legend(axis)

@@ -1,9 +1,12 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pymc as pm
 import pytest
 
 import pymc_regen as rg
 from tests import conjugate
+from tests.plots.legends import assert_legends_clear
+from tests.synthetic import sticky_draws, trace_of
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +37,7 @@ def test_curves_show_the_estimates_and_what_is_out_of_reach(result):
     assert list(drawn["out of reach"].get_xdata()) == list(line["scale"][line["out_of_reach"]])
     band = axes[1].collections[1].get_paths()[0].vertices[:, 1]
     assert band.max() == line["mean_shift_band"][~line["out_of_reach"], 4].max()
-    axes[0].figure.canvas.draw()
+    assert_legends_clear(axes)
 
 
 def test_maps_go_on_the_axes_given(result):
@@ -50,6 +53,29 @@ def test_power_scaling_has_a_curve_for_each_side(model):
     axes = rg.plot_sensitivity(scaled, "theta", kind="sd_shift")
     assert len(axes) == 4
     assert {"prior", "likelihood"} <= {line.get_label() for line in axes[0].lines}
+
+
+def test_the_default_after_power_scaling_is_the_most_sensitive():
+    """Only the prior of x[17] is scaled, so no other element depends on it."""
+    with pm.Model() as model:
+        pm.Potential("pull", -(pm.Flat("x", shape=30)[17] ** 2) / 2)
+        pm.Potential("rest", -(model["x"][np.arange(30) != 17] ** 2).sum() / 2)
+    x, flags = sticky_draws(np.random.default_rng(0), 0.9, shape=(30,))
+    trace = trace_of({"one": np.ones(flags.shape), "x": x}, flags)
+    sides = {"pull": "prior", "rest": "likelihood"}
+    scaled = rg.power_scale(trace, model=model, potentials=sides, alphas=[0.95, 1, 1.05])
+    titles = [axis.get_title() for axis in rg.plot_sensitivity(scaled)]
+    assert len(titles) == 6
+    assert "x[17]" in titles
+    assert "one" not in titles
+
+
+def test_the_default_surfaces_move_most_unless_axes_are_given(result):
+    # The shift of a mean is proportional to the distance of its observation from loc.
+    few = result.sel(quantity=["theta[<c>]", "theta[a]", "theta[b$]", "theta[δ]"])
+    titles = [axis.get_title() for axis in rg.plot_sensitivity(few, kind="mean_shift")[::2]]
+    assert [title.split(":")[0] for title in titles] == ["theta[a]", "theta[b$]", "theta[δ]"]
+    assert len(rg.plot_sensitivity(few, kind="mean_shift", ax=plt.subplots(4, 2)[1])) == 8
 
 
 def test_bad_input(result):

@@ -1,0 +1,96 @@
+"""Which scalars a plot shows: those that the user names, or else the few that matter most."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_regen._estimators.ratio import Weights
+from pymc_regen._summaries.columns import Columns
+from pymc_regen._trace.read import Draws
+from pymc_regen._types import Array
+
+#: The panels of a default figure, with those for tours or weights.
+DEFAULT_PANELS = 6
+_ROUNDING = 1e-13
+
+
+class Rule(NamedTuple):
+    """``score`` gives each column's claim to a panel, and whether it is a constant."""
+
+    words: str
+    score: Callable[[Draws, Columns], tuple[Array, Array]]
+
+
+class Scalars:
+    """The columns to draw, with a ``caption`` that says what was left out."""
+
+    def __init__(self, draws: Draws, columns: Columns) -> None:
+        self._draws, self._columns = draws, columns
+        variables = columns.dataset(np.zeros(len(columns)))
+        self._sources = [(str(n), j) for n, v in variables.items() for j in range(v.size)]
+        self._chosen: Sequence[int] = range(len(columns))
+        self.caption = ""
+
+    def keep(self, count: int, rule: Rule) -> None:
+        score, constant = rule.score(self._draws, self._columns)
+        names = [name for name, _ in self._sources]
+        self._chosen, self.caption = foremost(names, score, constant, count, rule.words)
+
+    def __len__(self) -> int:
+        return len(self._chosen)
+
+    def __getitem__(self, place: int) -> tuple[str, Array]:
+        """A label, and the draws with chains end to end."""
+        column = self._chosen[place]
+        name, element = self._sources[column]
+        values = self._draws.values([name])[name]
+        return self._columns.labels[column], values.reshape(len(values), -1)[:, element].astype(
+            float
+        )
+
+
+def foremost(
+    variables: Sequence[str], score: Array, constant: Array, count: int, words: str
+) -> tuple[list[int], str]:
+    """The places of up to ``count`` scalars, in their own order, and a caption.
+
+    Variables take turns, so that one long vector does not crowd out its hyperparameters. Constants
+    are shown only if there is nothing else.
+    """
+    candidates = np.flatnonzero(~constant | constant.all())
+    seen: Counter[str] = Counter()
+    turns = {}
+    for place in candidates[np.argsort(-score[candidates], kind="stable")].tolist():  # NaN last
+        turns[place] = seen[variables[place]]
+        seen[variables[place]] += 1
+    chosen = sorted(sorted(turns, key=turns.__getitem__)[:count])
+    if len(chosen) == len(score):
+        return chosen, ""
+    why = words if len(chosen) < len(candidates) else "the rest are constant"
+    return chosen, f"{len(chosen)} of {len(score):,} scalars: {why}. Choose others with var_names."
+
+
+def is_constant(centre: Array, spread: Array) -> Array:
+    return spread <= _ROUNDING * np.abs(centre)
+
+
+def _describe(columns: Columns, weights: Weights) -> Array:
+    """Rows of means, standard deviations and effective sizes."""
+    return np.hstack([[mean.value, mean.spread, mean.ess] for mean in columns.means(weights)])
+
+
+def _imprecision(draws: Draws, columns: Columns) -> tuple[Array, Array]:
+    mean, sd, ess = _describe(columns, draws.weights)
+    return -ess, is_constant(mean, sd)
+
+
+def _change(draws: Draws, columns: Columns) -> tuple[Array, Array]:
+    before, after = (_describe(columns, w)[:2] for w in (Weights(draws.tours), draws.weights))
+    with np.errstate(all="ignore"):
+        return np.hypot(*(after - before)) / before[1], is_constant(*before)
+
+
+LOWEST_ESS = Rule("lowest effective size, variable by variable", _imprecision)
+LARGEST_CHANGE = Rule("largest change in mean and sd, variable by variable", _change)
