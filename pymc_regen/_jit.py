@@ -92,10 +92,32 @@ class SealedCompiler(Compiler):
     one. And it may be another function altogether, whose name only happens to be the same.
     """
 
+    _library_class: type[JITCodeLibrary] = _SealedLibrary
+
     def compile_extra(self, function: Callable[..., Any]) -> CompileResult:
-        self.state.library = _SealedLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        codegen = self.state.targetctx.codegen()
+        self.state.library = self._library_class(codegen, function.__qualname__)
         self.state.library.enable_object_caching()
         return super().compile_extra(function)
+
+
+class _PartLibrary(JITCodeLibrary):
+    """Left to its callers to optimise and turn into machine code, since each has its own copy."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = Linkage.available_externally
+        super()._finalize_final_module()
+
+
+class _PartCompiler(SealedCompiler):
+    _library_class = _PartLibrary
 
 
 def cached(**options: object) -> Callable[[Callable[..., Any]], Any]:
@@ -155,7 +177,12 @@ _LOOPS = {"fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "nu
 kernel = cached(nogil=True, **_LOOPS)
 
 #: As ``kernel``, for functions that only other compiled functions call, and that are kept in them.
-inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_LOOPS)
+inner = numba.njit(
+    pipeline_class=_PartCompiler, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_LOOPS
+)
+
+#: For glue with one caller, into which it is copied.
+inlined = numba.njit(inline="always")
 
 #: For functions that may allocate, and whose arithmetic is not reordered.
 compiled = cached()

@@ -17,7 +17,7 @@ from pytensor.tensor import TensorType
 
 from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._bridge.numba_mode import SAFE_NUMBA, GraphCall
-from pymc_regen._kernels.compiled.target import SIGNATURE, Addresses, Target, as_pointer
+from pymc_regen._kernels.compiled.target import SIGNATURE, Addresses, CompiledTarget, as_pointer
 
 _log = logging.getLogger("pymc.regen")
 
@@ -87,12 +87,12 @@ class CompiledModel:
             reason = str(error).strip().splitlines()[0].split(". ")[0]
             raise NotCompilableError(f"numba cannot compile it ({reason})") from error
 
-    def target(self) -> Target:
+    def target(self) -> CompiledTarget:
         """The density at the present values of the data."""
         values = [np.asarray(v.get_value(borrow=True), order="C") for v in self._shared]
         table = np.array([n for v in values for n in (v.ctypes.data, *v.shape)] + [0], np.int64)
         density, with_gradient = (function.address for function in self._functions)
-        return Target(
+        return CompiledTarget(
             Addresses(density, with_gradient, table.ctypes.data),
             self._work(),
             (self, values, table),

@@ -1,11 +1,11 @@
 """Tune a tempered path from the re-entry density to a posterior that it does not overlap."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_regen._engine.chain import Stretch
+from pymc_regen._engine.run import Draws, join
 from pymc_regen._reentry.constant import log_normaliser
 from pymc_regen._types import Array
 
@@ -15,11 +15,55 @@ _SHORTER_TRIES = 5
 _MOST_LEVELS = 200
 _WANTED_RATE = 0.06  # tours a draw
 _MOST_MOVES_A_DRAW = 60.0
+_LEVEL_DRAWS, _LEVEL_BURN, _TRIAL_DRAWS = 160, 8, 240
 
 
 class Ladder(NamedTuple):
     betas: Array
     log_odds: Array
+
+
+def one_level(beta: float = 1.0) -> Ladder:
+    return Ladder(np.array([beta]), np.empty(0))
+
+
+def atom_ladder(log_k: float) -> Ladder:
+    return Ladder(np.array([0.0, 1.0]), np.array([log_k]))
+
+
+def tune_ladder(
+    at_top: Array,
+    at_foot: Callable[[int], Array],
+    walk: Callable[[Ladder, Sequence[Array], int], list[Draws]],
+    starts: Sequence[Array],
+) -> tuple[Ladder, float]:
+    """A ladder, and the number of evaluations that a draw will take with it.
+
+    ``at_top`` is log π − log φ at draws from π, and ``at_foot(n)`` gives it at n draws from φ.
+    ``walk(ladder, positions, n)`` makes n draws after each position.
+    """
+    positions = starts
+
+    def go_on(ladder: Ladder, draws: int) -> list[Draws]:
+        nonlocal positions
+        made = walk(ladder, positions, draws)
+        positions = [part.positions[-1] for part in made]
+        return made
+
+    def weights_at(beta: float) -> Array:
+        if beta == 0:
+            return at_foot(_LEVEL_DRAWS)
+        made = go_on(one_level(beta), _LEVEL_BURN + -(-_LEVEL_DRAWS // len(starts)))
+        return np.concatenate([part.stats["log_weight"][_LEVEL_BURN:] for part in made])
+
+    ladder = build_ladder(at_top, weights_at)
+    if not np.isfinite(ladder.log_odds).all():
+        raise RuntimeError(
+            "No draw from the re-entry density has a finite log density. Give hard constraints "
+            "as transforms of the variables, not as Potentials."
+        )
+    positions, rounds = starts, -(-_TRIAL_DRAWS // (10 * len(starts)))
+    return _paced(ladder, join([part for _ in range(rounds) for part in go_on(ladder, 10)]).stats)
 
 
 def build_ladder(at_top: Array, weights_at: Callable[[float], Array]) -> Ladder:
@@ -48,13 +92,14 @@ def build_ladder(at_top: Array, weights_at: Callable[[float], Array]) -> Ladder:
     return Ladder(np.array(betas[::-1]), np.array(log_odds[::-1]))
 
 
-def pace(ladder: Ladder, trial: Stretch) -> tuple[Ladder, float]:
-    """Reweight the lower levels for enough tours, after a trial; returns the factor too.
+def _paced(ladder: Ladder, trial: Array) -> tuple[Ladder, float]:
+    """Reweight the lower levels for enough tours, given the statistics of a trial.
 
-    Both the tours and the moves made below the top grow about in proportion to that factor.
+    Both the tours and the moves made below the top grow about in proportion to their weight.
     """
-    rate = (trial.column("regeneration").sum() + 0.5) / len(trial.stats)
+    rate = (trial["regeneration"].sum() + 0.5) / len(trial)
     factor = min(_WANTED_RATE / rate, _MOST_MOVES_A_DRAW / (2 * len(ladder.log_odds)))
     log_odds = ladder.log_odds.copy()
     log_odds[-1] += np.log(factor)
-    return Ladder(ladder.betas, log_odds), factor
+    evaluations = trial["n_steps"].mean() + factor * trial["n_evaluations"].mean()
+    return Ladder(ladder.betas, log_odds), evaluations

@@ -3,20 +3,24 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pymc_regen._engine.chain import Stretch, advance, join, make_settings
-from pymc_regen._engine.ladder import Ladder, build_ladder, pace
-from pymc_regen._engine.plan import affordable_rank, leapfrog_work, make_plan
-from pymc_regen._kernels.compiled.target import Target
-from pymc_regen._reentry.candidates import fit_component, pool
-from pymc_regen._reentry.fit import choose_shares, held_out_weights, log_mass
+from pymc_regen._engine.costs import affordable_rank, costs_of, leapfrog_work
+from pymc_regen._engine.ladder import Ladder, atom_ladder, one_level, tune_ladder
+from pymc_regen._engine.run import Draws, advance, join
+from pymc_regen._engine.settings import Settings
+from pymc_regen._kernels.atom_plan import make_plan
+from pymc_regen._kernels.compiled.target import CompiledTarget
+from pymc_regen._reentry.density import trial_weights
+from pymc_regen._reentry.fit import Fit, fit_modes, weigh_modes
+from pymc_regen._reentry.fit_whitening import matched_spread
 from pymc_regen._reentry.fitted import FittedDensity
-from pymc_regen._reentry.modes import group_by_mode
-from pymc_regen._reentry.transport import Mixture, combine, component
-from pymc_regen._reentry.whitening import matched_spread
+from pymc_regen._reentry.layers.whitening import Whitening
+from pymc_regen._reentry.transport import TransportMixture, combine, component
 from pymc_regen._types import Array, Pilot
 
 SHORTEST_WARM_UP = 150
@@ -31,7 +35,9 @@ _FIT_ROWS, _FIT_ROWS_A_COORDINATE, _MOST_FIT_ROWS = 700, 40, 2400
 _GOOD_FIT = (0.45, 0.2)  # needs no new fit, at a window before the last and at the last
 _CHEAP_REENTRY = 1.6
 _FEWEST_TOURS = 0.04  # a draw, or else temper
-_LEVEL_DRAWS, _LEVEL_BURN, _TRIAL_DRAWS = 160, 8, 240
+_NUTS_SHARES = (0.1, 0.2, 0.35, 0.5, 0.75, 1.0)  # never 0: NUTS finds what φ misses
+_TRIAL_DRAWS = 256
+_PROBES, _FARTHEST_PROBE = 16, 5.0  # in log weight
 _WORK_A_REPORT, _WORK_FOR_A_THREAD = 2e8, 4e5
 
 
@@ -41,30 +47,30 @@ class _Walker:
 
     position: Array
     rng: np.random.Generator
-    map: Mixture
+    map: TransportMixture
     step_size: float = 0.25
-    reentry: dict[str, Any] = field(default_factory=dict)  # arguments of make_settings
-    history: list[Stretch] = field(default_factory=list)
+    ladder: Ladder = field(default_factory=one_level)
+    nuts_share: float = 1.0
+    history: list[Draws] = field(default_factory=list)
+
+    def plan_reentry(self, log_weights: Array | None) -> None:
+        """Re-enter where that is cheap. The worse the fit, the more is left to NUTS."""
+        self.ladder, self.nuts_share = one_level(), 1.0
+        if log_weights is not None and (spread := log_weights.std()) < _CHEAP_REENTRY:
+            self.ladder, self.nuts_share = atom_ladder(log_weights.mean()), 0.1 + 0.5 * spread
 
 
-@dataclass(frozen=True)
-class Tuning:
-    """``work`` is the expected cost of a draw."""
-
+class Tuning(NamedTuple):
     density: FittedDensity
-    ladder: Ladder
-    step_size: Array
-    nuts_share: float
-    careful_share: float
-    work: float
+    settings: Settings
 
 
 @dataclass
 class WarmUp:
-    """``each`` is a parallel ``map``. ``report(n)`` is told of every n iterations."""
+    """``blocks`` are the variables, ``each`` a parallel ``map``. ``report`` counts iterations."""
 
-    target: Target
-    variables: Sequence[Array]
+    target: CompiledTarget
+    blocks: Sequence[slice]
     target_accept: float
     max_depth: int
     rng: np.random.Generator
@@ -72,7 +78,7 @@ class WarmUp:
     report: Callable[[int], None]
     careful_share: float = 0.0
 
-    def run(self, starts: Sequence[Array], tune: int) -> tuple[Tuning, list[Stretch]]:
+    def run(self, starts: Sequence[Array], tune: int) -> tuple[Tuning, list[Draws]]:
         """What tuning decided, and each pilot's draws."""
         generators = self.rng.spawn(len(starts))
         walkers = [_Walker(x, rng, component(x)) for x, rng in zip(starts, generators, strict=True)]
@@ -85,13 +91,13 @@ class WarmUp:
             done += length
             if share > _SETTLED:
                 self._heed_divergences(walkers)
-            weights = np.concatenate([w.history[-1].column("log_weight") for w in walkers])
+            weights = np.concatenate([w.history[-1].stats["log_weight"] for w in walkers])
             good = _GOOD_FIT[share == _WINDOWS[-1][0]]
             if weights.std() > good or len(modes) > 1 or share == _WINDOWS[0][0]:
                 modes, log_shares = self._refit(walkers, 20 + round(0.65 * done), share)
             else:
                 for walker in walkers:
-                    walker.reentry = _pilot_reentry(weights)
+                    walker.plan_reentry(weights)
         self._walk(walkers, left - done, self.max_depth, for_fit=False)
         return self._conclude(modes, log_shares), [join(w.history) for w in walkers]
 
@@ -101,25 +107,27 @@ class WarmUp:
             self._walk(walkers, length, depth)
             for walker in walkers:
                 x, g, _ = walker.history[-1].rows(slice(length // 3, None))
-                scale = matched_spread(x - x.mean(axis=0), g - g.mean(axis=0), walker.map.scale[0])
-                walker.step_size *= np.min(walker.map.scale[0] / scale)
+                [before] = walker.map.layers.whitening.scale
+                scale = matched_spread(x - x.mean(axis=0), g - g.mean(axis=0), before)
+                walker.step_size *= np.min(before / scale)
                 walker.step_size = min(1.0, max(walker.step_size, 0.25 * (x != x[0]).any()))
-                walker.map = component(walker.position, scale=scale)
+                walker.map = component(walker.position, Whitening.diagonal(scale))
 
     def _walk(self, walkers: list[_Walker], length: int, depth: int, for_fit: bool = True) -> None:
-        last = walkers[0].history[-1].column("n_evaluations").mean() if walkers[0].history else 8
+        last = walkers[0].history[-1].stats["n_evaluations"].mean() if walkers[0].history else 8
         work = last * leapfrog_work(self.target, walkers[0].map)
         # Long windows are cut up, so that the progress bar moves and Ctrl-C is heard.
         piece = max(50, int(_WORK_A_REPORT / work))
 
         def walk(walker: _Walker) -> None:
-            settings = make_settings(
-                walker.step_size,
-                min(depth, self.max_depth),
+            settings = Settings(
+                *walker.ladder,
+                np.array([walker.step_size]),
+                walker.nuts_share,
+                max_depth=min(depth, self.max_depth),
                 target_accept=self.target_accept,
-                **walker.reentry,
             )
-            free = for_fit and not walker.reentry  # NUTS has the gradients already
+            free = for_fit and len(walker.ladder.betas) == 1  # NUTS has the gradients already
             parts = []
             for start in range(0, length, piece):
                 count, at = min(piece, length - start), walker.position
@@ -131,15 +139,13 @@ class WarmUp:
                 walker.position = parts[-1].positions[-1]
                 self.report(count)
             walker.history.append(join(parts))
-            walker.step_size = _geometric_mean(
-                walker.history[-1].column("step_size")[length // 2 :]
-            )
+            walker.step_size = _geometric_mean(walker.history[-1].stats["step_size"][length // 2 :])
 
         list((self.each if work * length > _WORK_FOR_A_THREAD else map)(walk, walkers))
 
     def _heed_divergences(self, walkers: list[_Walker]) -> None:
         """Take smaller steps from now on if the last window diverged."""
-        diverged = np.mean([w.history[-1].column("diverging").mean() for w in walkers])
+        diverged = np.mean([w.history[-1].stats["diverging"].mean() for w in walkers])
         if diverged > _TOLERATED_DIVERGENCES:
             stricter = min(1 - (1 - self.target_accept) / 2.5, _STRICTEST_ACCEPT)
             self.target_accept = max(self.target_accept, stricter)
@@ -152,7 +158,7 @@ class WarmUp:
         gradients = (
             tail.gradients if recorded else self.target.logp_and_grad_batch(tail.positions)[1]
         )
-        return Pilot(tail.positions, tail.column("lp"), gradients)
+        return Pilot(tail.positions, tail.stats["lp"], gradients)
 
     def _refit(
         self, walkers: list[_Walker], recent: int, share: float
@@ -162,111 +168,73 @@ class WarmUp:
         rows = min(_FIT_ROWS + _FIT_ROWS_A_COORDINATE * size, _MOST_FIT_ROWS)
         stride = -(-recent * len(walkers) // rows)
         pilots = list(self.each(lambda walker: self._recent(walker, recent, stride), walkers))
-        groups = group_by_mode([pilot.draws for pilot in pilots])
-        pools = [pool([pilots[i] for i in group]) for group in groups]
-        rank = affordable_rank(self.target, size)
-        densities = [_density(fit_component(p, self.variables, rank, self.rng)) for p in pools]
-        modes = [[walkers[i] for i in group] for group in groups]
-
-        if len(modes) == 1:  # a new fit is not always a better one
-            rivals = [densities[0], _density(walkers[0].map)]
-            densities = [min(rivals, key=lambda rival: held_out_weights(rival, pools[0]).mean())]
-
-        keep, log_shares = list(range(len(modes))), np.zeros(len(modes))
+        rank, discrete = affordable_rank(self.target, size), np.zeros(size, bool)
+        modes = fit_modes(pilots, discrete, self.blocks, rank, self.rng, incumbent=walkers[0].map)
+        log_shares = np.zeros(len(modes))
         if len(modes) > 1 and share > _SETTLED:
-            pairs = zip(densities, pools, strict=True)
-            masses = np.array([log_mass(d, p, self.target.logp_batch, self.rng) for d, p in pairs])
-            keep, log_shares = choose_shares(masses)
-            heaviest = modes[masses.argmax()]
-            for stray in [w for i, mode in enumerate(modes) if i not in keep for w in mode]:
-                stray.position, stray.step_size = heaviest[0].position, heaviest[0].step_size
-                heaviest.append(stray)
+            modes, log_shares = weigh_modes(modes, self.target.logp_batch, self.rng)
+        groups = [[walkers[i] for i in mode.pilots] for mode in modes]
+        heaviest, placed = groups[log_shares.argmax()], {i for mode in modes for i in mode.pilots}
+        for stray in (walker for i, walker in enumerate(walkers) if i not in placed):
+            stray.position, stray.step_size = heaviest[0].position, heaviest[0].step_size
+            heaviest.append(stray)
 
-        for i in keep:
-            weights = held_out_weights(densities[i], pools[i])
-            reentry = _pilot_reentry(weights) if share > _WINDOWS[0][0] else {}
-            step_size = max(_geometric_mean([w.step_size for w in modes[i]]), 0.5 * size**-0.25)
-            for walker in modes[i]:
-                walker.map, walker.reentry = densities[i].mixture, reentry
-                walker.step_size = step_size
-        return [modes[i] for i in keep], log_shares
+        for group, mode in zip(groups, modes, strict=True):
+            step_size = max(_geometric_mean([w.step_size for w in group]), 0.5 * size**-0.25)
+            reenters = share > _WINDOWS[0][0] and self._leads_back(mode.fit)
+            for walker in group:
+                walker.map, walker.step_size = mode.fit.density.maps, step_size
+                walker.plan_reentry(mode.fit.log_weights if reenters else None)
+        return groups, log_shares
+
+    def _leads_back(self, fit: Fit) -> bool:
+        """A few alike draws can weigh evenly under a density that is nowhere near them."""
+        rng = np.random.default_rng(0)
+        trials = trial_weights(self.target.logp_batch, fit.density, rng, _PROBES)
+        return bool(trials.max() > fit.log_weights.mean() - _FARTHEST_PROBE)
 
     def _conclude(self, modes: list[list[_Walker]], log_shares: Array) -> Tuning:
         """Choose the kernel from the last window, which no fit has seen."""
-        density = _density(combine([mode[0].map for mode in modes], log_shares))
+        maps = combine([mode[0].map for mode in modes], log_shares)
+        density = FittedDensity(maps, np.zeros(maps.origin.shape[1], bool))
         step_size = np.array([_geometric_mean([w.step_size for w in mode]) for mode in modes])
         walkers = [walker for mode in modes for walker in mode]
         last = join([walker.history[-1] for walker in walkers])
-        weights = last.column("lp") - density.logpdf(last.positions)
-        steps = last.column("n_steps").sum() / max(1, np.count_nonzero(last.column("n_steps")))
+        at_top = last.stats["lp"] - density.logpdf(last.positions)
+        at_foot = partial(trial_weights, self.target.logp_batch, density, self.rng)
+        steps = last.stats["n_steps"].sum() / max(1, np.count_nonzero(last.stats["n_steps"]))
+        spent = np.concatenate([part.stats["n_evaluations"] for part in walkers[0].history]).mean()
+        costs = costs_of(self.target, maps, steps, spent)
         # NUTS does not move between modes.
         refresh = _refresh([w.history[-1] for w in walkers]) * (1 if len(modes) == 1 else 0.2)
-        spent = np.concatenate([s.column("n_evaluations") for s in walkers[0].history]).mean()
-        plan = make_plan(self.target, density, weights, steps, refresh, spent, self.rng)
-        if plan.rate >= _FEWEST_TOURS:
-            atom = Ladder(np.array([0.0, 1.0]), np.array([plan.log_k]))
-            return Tuning(density, atom, step_size, plan.nuts_share, self.careful_share, plan.work)
-        return self._temper(walkers, density, step_size, weights)
+        plan = make_plan(at_top, at_foot(_TRIAL_DRAWS), costs, refresh, move_shares=_NUTS_SHARES)
 
-    def _temper(
-        self, walkers: list[_Walker], density: FittedDensity, step_size: Array, at_top: Array
-    ) -> Tuning:
-        def walk(positions: list[Array], draws: int, **ladder: Any) -> list[Stretch]:
-            def one(i: int) -> Stretch:
+        def walk(ladder: Ladder, positions: Sequence[Array], draws: int) -> list[Draws]:
+            def one(i: int) -> Draws:
                 self.report(0)
-                settings = make_settings(step_size, self.max_depth, **ladder)
-                rng = walkers[i].rng
-                return advance(self.target, density.mixture, settings, positions[i], draws, rng)
+                settings = Settings(*ladder, step_size, max_depth=self.max_depth)
+                return advance(self.target, maps, settings, positions[i], draws, walkers[i].rng)
 
-            made = list(self.each(one, range(len(walkers))))
-            positions[:] = [stretch.positions[-1] for stretch in made]
-            return made
+            return list(self.each(one, range(len(walkers))))
 
-        descending = [walker.position for walker in walkers]
-
-        def weights_at(beta: float) -> Array:
-            if beta == 0:
-                draws = density.sample(self.rng, _LEVEL_DRAWS)
-                return self.target.logp_batch(draws) - density.logpdf(draws)
-            made = walk(descending, _LEVEL_BURN + -(-_LEVEL_DRAWS // len(walkers)), betas=(beta,))
-            return np.concatenate([stretch.column("log_weight")[_LEVEL_BURN:] for stretch in made])
-
-        ladder = build_ladder(at_top, weights_at)
-        if not np.isfinite(ladder.log_odds).all():
-            raise RuntimeError(
-                "No draw from the re-entry density has a finite log density. Give hard constraints "
-                "as transforms of the variables, not as Potentials."
-            )
-        positions = [walker.position for walker in walkers]
-        rounds = -(-_TRIAL_DRAWS // (10 * len(walkers)))
-        trial = join([s for _ in range(rounds) for s in walk(positions, 10, **ladder._asdict())])
-        ladder, factor = pace(ladder, trial)
-        evaluations = trial.column("n_steps").mean() + factor * trial.column("n_evaluations").mean()
-        work = evaluations * leapfrog_work(self.target, density.mixture)
-        return Tuning(density, ladder, step_size, 1.0, self.careful_share, work)
+        ladder, share, work = atom_ladder(plan.log_k), plan.move_share, plan.work
+        if not plan.rate >= _FEWEST_TOURS:
+            ladder, evaluations = tune_ladder(at_top, at_foot, walk, [w.position for w in walkers])
+            share, work = 1.0, evaluations * leapfrog_work(self.target, maps)
+        settings = Settings(*ladder, step_size, share, self.careful_share, self.max_depth, work)
+        return Tuning(density, settings)
 
 
-def _pilot_reentry(weights: Array) -> dict[str, Any]:
-    """Cheap re-entries for a pilot. The worse the fit, the more is left to NUTS."""
-    if not weights.std() < _CHEAP_REENTRY:
-        return {}
-    return {"betas": (0, 1), "log_odds": weights.mean(), "nuts_share": 0.1 + 0.5 * weights.std()}
-
-
-def _density(mixture: Mixture) -> FittedDensity:
-    return FittedDensity(mixture, np.zeros(mixture.origin.shape[1], bool))
-
-
-def _geometric_mean(values: Any) -> float:
+def _geometric_mean(values: ArrayLike) -> float:
     return math.exp(np.log(values).mean())
 
 
-def _refresh(stretches: list[Stretch]) -> float:
+def _refresh(parts: list[Draws]) -> float:
     """One minus the correlation across a NUTS move, in the coordinate that moves least."""
     jumps, count = 0.0, 0
-    for stretch in stretches:
-        alone = ((stretch.column("n_steps") > 0) & (stretch.column("regeneration") == 0))[1:]
-        x = stretch.positions
+    for part in parts:
+        alone = ((part.stats["n_steps"] > 0) & (part.stats["regeneration"] == 0))[1:]
+        x = part.positions
         jumps = jumps + (np.diff(x, axis=0)[alone] ** 2).sum(axis=0) / (2 * x.var(axis=0) + 1e-300)
         count += alone.sum()
     return float(np.clip(np.min(jumps) / count, 0.05, 0.8)) if count > 50 else 0.5

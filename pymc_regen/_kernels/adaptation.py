@@ -17,6 +17,7 @@ from pymc_regen._kernels.normal_mixture import (
     initial_mixture,
     update_mixture,
 )
+from pymc_regen._stored import load, store
 from pymc_regen._types import Array, Block, Tuned
 
 #: With more coordinates than this, blocks are proposed from their marginals, not conditionals.
@@ -75,12 +76,11 @@ def adapted_sweep(moves: Sequence[Move], logp: Callable[[Array], float], tuned: 
 
 
 def _pack(index: int, mixture: NormalMixture) -> Tuned:
-    return {f"adapt.mixture{index}.{name}": part for name, part in mixture._asdict().items()}
+    return store(mixture, f"adapt.mixture{index}.")
 
 
 def _mixtures(tuned: Tuned) -> list[tuple[Array, NormalMixture]]:
     found: list[tuple[Array, NormalMixture]] = []
     while (prefix := f"adapt.mixture{len(found)}.") + "scope" in tuned:
-        parts = (tuned[prefix + name] for name in NormalMixture._fields)
-        found.append((tuned[prefix + "scope"], NormalMixture(*parts)))
+        found.append((tuned[prefix + "scope"], load(NormalMixture, tuned, prefix)))
     return found

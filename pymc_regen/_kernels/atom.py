@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from pymc_regen._reentry.density import Density
+from pymc_regen._reentry.density import BatchDensity, Density, log_weights
 from pymc_regen._types import Array, Draw
 
 #: A transition that leaves the target invariant, and its statistics.
@@ -20,11 +20,9 @@ MAX_REJECTIONS = 100_000
 _FIRST_BATCH, _LARGEST_BATCH, _BATCH_FLOATS = 32, 1024, 2**19
 
 
-def log_weights(logp_batch: Callable[[Array], Array], density: Density, points: Array) -> Array:
-    """log π − log φ at points drawn from φ; −inf where π is zero or undefined."""
-    with np.errstate(all="ignore"):
-        weights = logp_batch(points) - density.logpdf(points)
-    return np.where(np.isfinite(weights), weights, -np.inf)
+def acceptance(under_target: Array, log_k: float | Array) -> Array:
+    """The chance that the atom accepts each draw of π, from log π − log φ there."""
+    return np.exp(np.minimum(0, log_k - under_target))
 
 
 class ArtificialAtom:
@@ -33,7 +31,7 @@ class ArtificialAtom:
     def __init__(
         self,
         logp: Callable[[Array], float],
-        logp_batch: Callable[[Array], Array],
+        logp_batch: BatchDensity,
         density: Density,
         log_k: float,
     ) -> None:

@@ -1,11 +1,12 @@
 """The recursive normal-mixture fit of Brockwell and Kadane (2005, section 3.4), and its moves."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from pymc_regen._kernels.atom import Move
+from pymc_regen._stored import Key
 from pymc_regen._types import Array
 
 #: A gain of 1, which a component of little weight can reach, would leave a singular covariance.
@@ -17,10 +18,10 @@ _EM_ITERATIONS = 20
 class NormalMixture(NamedTuple):
     """Weights (K,), means (K, d) and covariances (K, d, d), fitted to ``seen`` draws."""
 
-    weights: Array
-    means: Array
-    covariances: Array
-    seen: Array
+    weights: Annotated[Array, Key("weights")]
+    means: Annotated[Array, Key("means")]
+    covariances: Annotated[Array, Key("covariances")]
+    seen: Annotated[Array, Key("seen", np.int64)]
 
 
 def initial_mixture(draws: Array, components: int) -> NormalMixture:

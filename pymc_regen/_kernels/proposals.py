@@ -1,17 +1,13 @@
 """Independent proposals and their importance weights w = π / p."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
 from pymc_regen._kernels.lookahead import MAX_REJECTIONS, batch_sizes
-from pymc_regen._reentry.density import Density
+from pymc_regen._reentry.density import BatchDensity, Density
 from pymc_regen._types import Array
-
-#: Maps positions of shape (n, d) to n values.
-BatchDensity: TypeAlias = Callable[[Array], Array]
 
 #: Slack in comparisons of log densities.
 ROUNDING = 1e-8

@@ -1,10 +1,10 @@
 """Retrospective splitting: Hobert, Jones, Presnell and Rosenthal (2002), equation 8."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from pymc_regen._kernels.atom import Move
 from pymc_regen._types import Array, Draw
 
 _ROUNDING = 1e-8
@@ -15,7 +15,7 @@ class MinorizationError(ValueError):
 
 
 def checked_probability(
-    probability: float, before: Any, after: Any, describe: Callable[[Any], str] = str
+    probability: float, before: Array, after: Array, describe: Callable[[Array], str] = str
 ) -> float:
     """Return the probability that a move regenerates, or refuse it and show the move."""
     if not -_ROUNDING <= probability <= 1 + _ROUNDING:
@@ -36,7 +36,7 @@ class SplitKernel:
 
     def __init__(
         self,
-        move: Callable[[Array, np.random.Generator], tuple[Array, Any]],
+        move: Move,
         draw_start: Callable[[np.random.Generator], Array],
         probability: Callable[[Array, Array], float],
         describe: Callable[[Array], str] = str,

@@ -8,12 +8,14 @@ conditionals' normalisers cancel, so the joint density is all that it takes.
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
 
 from pymc_regen._kernels.lookahead import Lookahead, batch_sizes
 from pymc_regen._kernels.proposals import BatchDensity, check_progress
 from pymc_regen._kernels.split import checked_probability
+from pymc_regen._stored import Key
 from pymc_regen._types import Array, Draw
 
 #: Returns a copy of a position with one block drawn from its conditional.
@@ -37,10 +39,10 @@ class Box:
     logp: BatchDensity
     first: Array
     discrete: Array
-    point: Array
-    low: Array
-    high: Array
-    search: bool = False
+    point: Annotated[Array, Key("point")]
+    low: Annotated[Array, Key("low")]
+    high: Annotated[Array, Key("high")]
+    search: Annotated[bool, Key("search")] = False
 
     def contains(self, u: Array) -> Array:
         return np.all((self.low <= u) & (u <= self.high), axis=-1)

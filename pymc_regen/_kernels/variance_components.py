@@ -7,13 +7,14 @@ the small set is a box for the precisions (Hobert, Jones and Robert 2006, sectio
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Annotated, NamedTuple, Protocol
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import gammainc, gammaincinv
 
 from pymc_regen._kernels.lookahead import Batched, batch_sizes
+from pymc_regen._stored import Key
 from pymc_regen._types import Array
 
 
@@ -38,18 +39,18 @@ class Effects(Protocol):
 class Prior(NamedTuple):
     """λ^(shape - 1) exp(-rate λ) for each precision, and exp(shift'β - β' precision β / 2)."""
 
-    shapes: Array
-    rates: Array
-    precision: Array
-    shift: Array
+    shapes: Annotated[Array, Key("shapes")]
+    rates: Annotated[Array, Key("rates")]
+    precision: Annotated[Array, Key("precision")]
+    shift: Annotated[Array, Key("shift")]
 
 
 class SmallSet(NamedTuple):
     """The sums of squares at the distinguished point, and the box for the precisions."""
 
-    squares: Array
-    low: Array
-    high: Array
+    squares: Annotated[Array, Key("squares")]
+    low: Annotated[Array, Key("low")]
+    high: Annotated[Array, Key("high")]
 
     def worst_corner(self, squares: Array) -> Array:
         return np.where(squares > self.squares, self.high, self.low)

@@ -1,9 +1,10 @@
 """Independent histograms for the discrete coordinates of a re-entry density."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from pymc_regen._stored import Key
 from pymc_regen._types import Array
 
 _MOST_BINS = 32
@@ -16,9 +17,9 @@ class Histograms(NamedTuple):
     They span only the values seen: one beyond might index an array out of bounds in the model.
     """
 
-    low: Array
-    high: Array
-    log_mass: Array
+    low: Annotated[Array, Key("low")]
+    high: Annotated[Array, Key("high")]
+    log_mass: Annotated[Array, Key("log_mass")]
 
     def sample(self, labels: Array, rng: np.random.Generator) -> Array:
         cumulative = np.exp(self.log_mass).cumsum(axis=-1)[labels]

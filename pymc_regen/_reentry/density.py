@@ -1,10 +1,14 @@
 """What a re-entry density must do, and adapters for those that users bring."""
 
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from pymc_regen._types import Array
+
+#: Maps positions of shape (n, d) to n values.
+BatchDensity: TypeAlias = Callable[[Array], Array]
 
 
 class Density(Protocol):
@@ -15,6 +19,30 @@ class Density(Protocol):
 
     def logpdf(self, positions: Array) -> Array:
         """The log density of each row."""
+
+
+class Frozen(Protocol):
+    """A frozen SciPy distribution, which also has ``logpdf`` or ``logpmf``."""
+
+    rvs: Callable[..., Array]
+
+
+#: What a user may give as a density.
+DensityLike: TypeAlias = Density | Frozen
+
+
+def log_weights(logp_batch: BatchDensity, density: Density, points: Array) -> Array:
+    """log π − log φ at points drawn from φ; −inf where π is zero or undefined."""
+    with np.errstate(all="ignore"):
+        weights = logp_batch(points) - density.logpdf(points)
+    return np.where(np.isfinite(weights), weights, -np.inf)
+
+
+def trial_weights(
+    logp_batch: BatchDensity, density: Density, rng: np.random.Generator, n: int
+) -> Array:
+    """`log_weights` at n fresh draws."""
+    return log_weights(logp_batch, density, density.sample(rng, n))
 
 
 class _UserDensity:
@@ -50,7 +78,7 @@ class _UserDensity:
         return values.reshape(len(positions))
 
 
-def as_density(source: Any, size: int) -> Density:
+def as_density(source: DensityLike, size: int) -> Density:
     """Adapt a frozen SciPy distribution, or any object with ``sample(rng, n)`` and ``logpdf``."""
     can_draw = hasattr(source, "rvs") or hasattr(source, "sample")
     if not (can_draw and (hasattr(source, "logpdf") or hasattr(source, "logpmf"))):

@@ -1,17 +1,22 @@
-"""Fit a re-entry density to pilot chains: a component for each mode, weighted by its mass."""
+"""Fit a re-entry density to pilot chains: a component for each mode, weighted by its mass.
+
+The engine's warm-up calls `fit_modes` and `weigh_modes` after each window. Step methods, whose
+pilots run to the end first, call them once through `fit_reentry`.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_regen._reentry.candidates import Pool, fit_component, pool
+from pymc_regen._reentry.candidates import ModeSample, fit_component, hold_out
 from pymc_regen._reentry.categorical import fit_histograms
 from pymc_regen._reentry.constant import log_normaliser
+from pymc_regen._reentry.density import BatchDensity, trial_weights
 from pymc_regen._reentry.fitted import FittedDensity
 from pymc_regen._reentry.modes import group_by_mode
-from pymc_regen._reentry.transport import combine
+from pymc_regen._reentry.transport import TransportMixture, combine
 from pymc_regen._types import Array, Pilot
 
 MIN_PILOT_DRAWS = 4
@@ -26,13 +31,21 @@ class Fit(NamedTuple):
     log_weights: Array
 
 
+class Mode(NamedTuple):
+    """The indices of the pilots that found one mode, their draws, and the fit to those alone."""
+
+    pilots: list[int]
+    sample: ModeSample
+    fit: Fit
+
+
 def fit_reentry(
     pilots: Sequence[Pilot],
     discrete: Array,
     rng: np.random.Generator,
     *,
     blocks: Sequence[slice] = (),
-    logp_batch: Callable[[Array], Array] | None = None,
+    logp_batch: BatchDensity | None = None,
     max_rank: int = 200,
     heavy: bool = True,
 ) -> Fit:
@@ -44,62 +57,72 @@ def fit_reentry(
     """
     if min(len(pilot.draws) for pilot in pilots) < MIN_PILOT_DRAWS:
         raise ValueError("Too few tuning draws to fit a re-entry density. Increase tune.")
-    groups = group_by_mode([pilot.draws for pilot in pilots])
-    pools = [pool([pilots[i] for i in group]) for group in groups]
+    modes = fit_modes(pilots, discrete, blocks, max_rank, rng, heavy=heavy)
+    if len(modes) == 1:
+        return modes[0].fit
+    modes, log_shares = weigh_modes(modes, logp_batch, rng)
+    maps = combine([mode.fit.density.maps for mode in modes], log_shares)
+    return _tested(maps, [mode.sample for mode in modes], discrete)
+
+
+def fit_modes(
+    pilots: Sequence[Pilot],
+    discrete: Array,
+    blocks: Sequence[slice],
+    max_rank: int,
+    rng: np.random.Generator,
+    *,
+    heavy: bool = False,
+    incumbent: TransportMixture | None = None,
+) -> list[Mode]:
+    """Group the pilots by mode, and fit each. A lone mode keeps an ``incumbent`` that is better."""
     variables = [np.arange(len(discrete))[block] for block in blocks or [slice(None)]]
     rank_among_continuous = np.cumsum(~discrete) - 1
     variables = [rank_among_continuous[v] for v in variables if len(v) and not discrete[v].any()]
-    parts = [
-        fit_component(_continuous(p, discrete), variables, max_rank, rng, heavy=heavy)
-        for p in pools
-    ]
-
-    def density(keep: Sequence[int], log_shares: Array) -> FittedDensity:
-        histograms = None
-        if discrete.any():
-            seen = np.concatenate([pools[i].draws[:, discrete] for i in keep])
-            fitting = [pools[i].draws[: pools[i].n_fit, discrete] for i in keep]
-            histograms = fit_histograms(fitting, seen.min(axis=0), seen.max(axis=0))
-        return FittedDensity(combine([parts[i] for i in keep], log_shares), discrete, histograms)
-
-    log_masses = np.zeros(1)
-    if len(pools) > 1:
-        singles = [density([i], np.zeros(1)) for i in range(len(pools))]
-        log_masses = np.array(
-            [log_mass(single, p, logp_batch, rng) for single, p in zip(singles, pools, strict=True)]
-        )
-    keep, log_shares = choose_shares(log_masses)
-    fitted = density(keep, log_shares)
-    return Fit(fitted, np.concatenate([held_out_weights(fitted, pools[i]) for i in keep]))
+    groups, modes = group_by_mode([pilot.draws for pilot in pilots]), []
+    for group in groups:
+        sample = hold_out([pilots[i] for i in group])
+        rivals = [fit_component(_continuous(sample, discrete), variables, max_rank, rng, heavy)]
+        if incumbent is not None and len(groups) == 1:
+            rivals.append(incumbent)
+        fits = [_tested(maps, [sample], discrete) for maps in rivals]
+        modes.append(Mode(group, sample, min(fits, key=lambda fit: fit.log_weights.mean())))
+    return modes
 
 
-def held_out_weights(density: FittedDensity, mode: Pool) -> Array:
-    return mode.logp[mode.n_fit :] - density.logpdf(mode.draws[mode.n_fit :])
-
-
-def log_mass(
-    density: FittedDensity,
-    mode: Pool,
-    logp_batch: Callable[[Array], Array] | None,
-    rng: np.random.Generator,
-) -> float:
-    """The log of the target's integral over one mode, to which ``density`` was fitted."""
-    weights = held_out_weights(density, mode)
-    if logp_batch is not None:
-        draws = density.sample(rng, _WEIGHING_DRAWS)
-        estimate = log_normaliser(weights, logp_batch(draws) - density.logpdf(draws))
-        if np.isfinite(estimate):
-            return estimate
-    return float(np.median(weights))
-
-
-def choose_shares(log_masses: Array) -> tuple[list[int], Array]:
+def weigh_modes(
+    modes: Sequence[Mode], logp_batch: BatchDensity | None, rng: np.random.Generator
+) -> tuple[list[Mode], Array]:
     """The modes that matter, and their log shares. A floor allows for masses badly estimated."""
+    log_masses = np.array([_log_mass(mode.fit, logp_batch, rng) for mode in modes])
     relative = log_masses - log_masses.max()
     keep = np.flatnonzero(relative > math.log(_NEGLIGIBLE_SHARE))
-    return keep.tolist(), np.maximum(relative[keep], math.log(_LEAST_SHARE))
+    return [modes[i] for i in keep.tolist()], np.maximum(relative[keep], math.log(_LEAST_SHARE))
 
 
-def _continuous(mode: Pool, discrete: Array) -> Pool:
-    grads = None if mode.grads is None else mode.grads[:, ~discrete]
-    return mode._replace(draws=mode.draws[:, ~discrete], grads=grads)
+def _log_mass(fit: Fit, logp_batch: BatchDensity | None, rng: np.random.Generator) -> float:
+    """The log of the target's integral over one mode."""
+    if logp_batch is not None:
+        under_reentry = trial_weights(logp_batch, fit.density, rng, _WEIGHING_DRAWS)
+        if np.isfinite(estimate := log_normaliser(fit.log_weights, under_reentry)):
+            return estimate
+    return float(np.median(fit.log_weights))
+
+
+def _tested(maps: TransportMixture, samples: Sequence[ModeSample], discrete: Array) -> Fit:
+    """Complete the maps with any histograms, and weigh the held-out draws."""
+    histograms = None
+    if discrete.any():
+        seen = np.concatenate([sample.draws[:, discrete] for sample in samples])
+        fitting = [sample.draws[: sample.n_fit, discrete] for sample in samples]
+        histograms = fit_histograms(fitting, seen.min(axis=0), seen.max(axis=0))
+    density = FittedDensity(maps, discrete, histograms)
+    weights = [s.logp[s.n_fit :] - density.logpdf(s.draws[s.n_fit :]) for s in samples]
+    return Fit(density, np.concatenate(weights))
+
+
+def _continuous(sample: ModeSample, discrete: Array) -> ModeSample:
+    if not discrete.any():
+        return sample
+    grads = None if sample.grads is None else sample.grads[:, ~discrete]
+    return sample._replace(draws=sample.draws[:, ~discrete], grads=grads)

@@ -9,9 +9,11 @@ import pymc as pm
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 
 from pymc_regen._bridge.flat_model import FlatModel
+from pymc_regen._reentry.density import DensityLike
 from pymc_regen._sampling.engine import CompiledNUTS, EngineUnavailable
 from pymc_regen._sampling.execution.protocol import TourSampler
 from pymc_regen._sampling.step_sampler import StepSampler
+from pymc_regen._steps.arguments import Adapt, Steps
 from pymc_regen._steps.atom import Atom
 from pymc_regen._steps.base import RegenerativeStep
 
@@ -23,10 +25,10 @@ _told_of_fallback: WeakSet[FlatModel] = WeakSet()
 
 def choose_sampler(
     flat: FlatModel,
-    step: Any = None,
-    reentry: Any = None,
+    step: Steps | TourSampler | None = None,
+    reentry: DensityLike | None = None,
     *,
-    adapt: Any = None,
+    adapt: Adapt | None = None,
     nuts: Mapping[str, Any] | None = None,
     engine: bool = True,
 ) -> TourSampler:
@@ -43,20 +45,13 @@ def choose_sampler(
         )
     if isinstance(step, list | tuple) and len(step) == 1:
         [step] = step
-    if isinstance(step, RegenerativeStep) or hasattr(step, "warm_up"):
+    if isinstance(step, RegenerativeStep | TourSampler):
         if reentry is not None or adapt is not None:
             raise ValueError(
                 f"`reentry` and `adapt` have no effect on {type(step).__name__}, which "
                 "regenerates already. Pass them to rg.Atom itself."
             )
-        if not isinstance(step, RegenerativeStep):
-            return step
-        if step._flat.model is not flat.model or step._flat.layout != flat.layout:
-            raise ValueError(
-                f"This {type(step).__name__} was made for another model, or before the model "
-                "was complete. Create it last, inside the model's `with` block."
-            )
-        return StepSampler(step)
+        return StepSampler(step, flat) if isinstance(step, RegenerativeStep) else step
     plain = step is None and reentry is None and adapt is None
     if engine and plain and set(nuts) <= _ENGINE_OPTIONS and (compiled := _engine(flat, nuts)):
         return compiled
@@ -64,7 +59,7 @@ def choose_sampler(
         given, chosen = assign_step_methods(flat.model, methods=pm.step_methods.STEP_METHODS)
         options = {"nuts": nuts} if pm.NUTS in chosen else {}
         step = instantiate_steppers(flat.model, given, chosen, step_kwargs=options)
-    return StepSampler(Atom(step, reentry, adapt=adapt, model=flat.model))
+    return StepSampler(Atom(step, reentry, adapt=adapt, model=flat.model), flat)
 
 
 def _engine(flat: FlatModel, options: Mapping[str, Any]) -> TourSampler | None:
@@ -82,11 +77,4 @@ def _engine(flat: FlatModel, options: Mapping[str, Any]) -> TourSampler | None:
 
 def describe(sampler: TourSampler) -> str:
     """A name that tells apart samplers which cannot use each other's tuning."""
-    if not isinstance(sampler, StepSampler):
-        return type(sampler).__name__
-    inner = ", ".join(
-        f"{type(method).__name__}[{', '.join(var.name for var in method.vars)}]"
-        for method in sampler.step._reported
-    )
-    name = ("adaptive " if sampler.adapts else "") + type(sampler.step).__name__
-    return f"{name}({inner})" if inner else name
+    return sampler.name

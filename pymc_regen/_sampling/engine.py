@@ -7,9 +7,12 @@ import numpy as np
 
 from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._bridge.jit import NotCompilableError, compiled_model
-from pymc_regen._engine import chain
+from pymc_regen._engine import run as compiled
+from pymc_regen._engine.settings import PREFIX, Settings
 from pymc_regen._engine.warm_up import SHORTEST_WARM_UP, WarmUp
 from pymc_regen._reentry.storage import pack, unpack
+from pymc_regen._sampling.execution.protocol import TourSampler
+from pymc_regen._stored import load, store
 from pymc_regen._types import Array, Block, Tuned
 
 EngineUnavailable = NotCompilableError
@@ -17,9 +20,10 @@ EngineUnavailable = NotCompilableError
 _WORK_A_CHUNK = 1e8
 
 
-class CompiledNUTS:
-    """A ``TourSampler`` for continuous models that numba compiles."""
+class CompiledNUTS(TourSampler):
+    """For continuous models that numba compiles."""
 
+    name = "CompiledNUTS"
     threaded = True
 
     def __init__(
@@ -30,7 +34,8 @@ class CompiledNUTS:
         if not 1 <= max_treedepth <= 30:
             raise ValueError(f"max_treedepth must lie between 1 and 30, not {max_treedepth}.")
         compiled_model(flat, check=True)
-        self._flat, self._target_accept, self._max_depth = flat, target_accept, max_treedepth
+        self._flat = flat
+        self._target_accept, self._max_depth = float(target_accept), int(max_treedepth)
 
     def warm_up(
         self,
@@ -41,35 +46,24 @@ class CompiledNUTS:
         advance: Callable[[int], None],
     ) -> tuple[Tuned, list[Block]]:
         target = compiled_model(self._flat).target()
-        variables = [np.arange(part.start, part.stop) for part in self._flat.layout.slices]
-        variables = [indices for indices in variables if len(indices)]
         length = max(tune, SHORTEST_WARM_UP)
         with ThreadPoolExecutor(cores) as threads:
             each = threads.map if cores > 1 else map
             tuning, pilots = WarmUp(
                 target,
-                variables,
+                self._flat.layout.slices,
                 self._target_accept,
                 self._max_depth,
                 rng,
                 each,
                 lambda n: advance(n * tune // length),
             ).run(starts, length)
-        settings = {
-            **tuning.ladder._asdict(),
-            "step_size": tuning.step_size,
-            "nuts_share": tuning.nuts_share,
-            "careful_share": tuning.careful_share,
-            "max_depth": self._max_depth,
-            "work": tuning.work,
-        }
-        tuned = pack(tuning.density) | {f"engine.{k}": np.asarray(v) for k, v in settings.items()}
+        tuned = pack(tuning.density) | store(tuning.settings, PREFIX)
         kept = slice(length - tune, None)
         return tuned, [pilot.rows(kept).as_block(self._max_depth) for pilot in pilots]
 
     def chunk(self, tuned: Tuned) -> int:
-        """A number of draws that is quickly made."""
-        return int(np.clip(_WORK_A_CHUNK / tuned["engine.work"], 10, 20_000))
+        return int(np.clip(_WORK_A_CHUNK / load(Settings, tuned, PREFIX).work, 10, 20_000))
 
     def run(
         self,
@@ -80,23 +74,16 @@ class CompiledNUTS:
         tours: int | None = None,
         after: Array | None = None,
     ) -> Block:
-        target, mixture = compiled_model(self._flat).target(), unpack(tuned).mixture
-        settings = chain.make_settings(
-            tuned["engine.step_size"],
-            int(tuned["engine.max_depth"]),
-            betas=tuned["engine.betas"],
-            log_odds=tuned["engine.log_odds"],
-            nuts_share=float(tuned["engine.nuts_share"]),
-            careful_share=float(tuned["engine.careful_share"]),
-        )
+        target, maps = compiled_model(self._flat).target(), unpack(tuned).maps
+        settings, chunk = load(Settings, tuned, PREFIX), self.chunk(tuned)
         parts = []
         while True:
-            wanted = min(draws, self.chunk(tuned))
-            parts.append(chain.advance(target, mixture, settings, after, wanted, rng, tours=tours))
+            wanted = min(draws, chunk)
+            parts.append(compiled.advance(target, maps, settings, after, wanted, rng, tours=tours))
             draws -= wanted
             closed = len(parts[-1].positions) < wanted
             if closed or not draws:
-                return chain.join(parts).as_block(settings.max_depth, closed)
+                return compiled.join(parts).as_block(settings.max_depth, closed)
             after = parts[-1].positions[-1]
             if tours is not None:
-                tours -= int(parts[-1].column("regeneration").sum())
+                tours -= int(parts[-1].stats["regeneration"].sum())

@@ -1,25 +1,58 @@
 """Any regenerating step method as a `TourSampler`, with its pilots pooled."""
 
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._kernels.run import collect, run_kernel
 from pymc_regen._sampling.execution.processes import report
+from pymc_regen._sampling.execution.protocol import TourSampler
 from pymc_regen._sampling.execution.workers import Workers
-from pymc_regen._steps.base import RegenerativeStep
-from pymc_regen._types import Array, Block, Pilot, Tuned
+from pymc_regen._types import Array, Block, Draw, Kernel, Pilot, Tuned
 
 #: Clock readings would make two runs from one seed differ.
 _TIMINGS = ("perf_counter_diff", "perf_counter_start", "process_time_diff")
 
 
-class StepSampler:
+class DrivenStep(Protocol):
+    """All that the driver uses of a `RegenerativeStep`, where each member is described.
+
+    The underscores keep these out of the public interface of ``rg.Atom`` and its kin.
+    """
+
+    _adaptive: bool
+    _block_stats: dict[str, DTypeLike]
+
+    def _describe(self) -> str: ...
+
+    def _check_tune(self, tune: int) -> None: ...
+
+    def _reset_pilot(self, tune: int, rng: np.random.Generator) -> None: ...
+
+    def _pilot_step(self, position: Array, rng: np.random.Generator) -> Draw: ...
+
+    def _end_pilot(self, positions: Array) -> tuple[Pilot, Tuned]: ...
+
+    def _fit(
+        self, pilots: Sequence[Pilot], states: Sequence[Tuned], rng: np.random.Generator
+    ) -> Tuned: ...
+
+    def _kernel_for(self, tuned: Tuned) -> Kernel: ...
+
+    def _adapt(self, tuned: Tuned, tours: Block, rng: np.random.Generator) -> Tuned: ...
+
+    def _check_model(self, flat: FlatModel) -> None: ...
+
+
+class StepSampler(TourSampler):
     threaded = False
 
-    def __init__(self, step: RegenerativeStep) -> None:
-        self.step = step
-        self.adapts = step._adaptive
+    def __init__(self, step: DrivenStep, flat: FlatModel) -> None:
+        step._check_model(flat)
+        self.step, self.name, self.adapts = step, step._describe(), step._adaptive
         self._stats = {
             name: dtype for name, dtype in step._block_stats.items() if not name.endswith(_TIMINGS)
         }
@@ -81,7 +114,6 @@ def _run_pilot(
     advance: Callable[[int], None],
 ) -> tuple[Block, Pilot, Tuned]:
     step, rng = sampler.step, np.random.default_rng(seed)
-    step._built = None
     step._reset_pilot(tune, rng)
     draws, position = [], start.copy()
     for _ in range(tune):

@@ -1,14 +1,16 @@
 """The ``adapt`` argument of the atom samplers: the built-in rule's options, or a callback."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._kernels import adaptation
+from pymc_regen._steps.arguments import Adapt, AdaptCallback, Named
 from pymc_regen._steps.inner import InnerSteps
 from pymc_regen._types import Array, Block, Tuned
 
@@ -38,7 +40,7 @@ class MixtureRule:
 class CallbackRule:
     """A user's ``callback(settings, tours)``, which returns the settings to change."""
 
-    callback: Callable[[dict[str, Array], Block], Mapping[str, Any] | None]
+    callback: AdaptCallback
 
     def __call__(self, tuned: Tuned, tours: Block) -> Tuned:
         # A change in place would reach tours that are already under way.
@@ -56,7 +58,7 @@ class CallbackRule:
 
 
 def adaptation_rule(
-    adapt: Any, inner: InnerSteps, flat: FlatModel
+    adapt: Adapt | None, inner: InnerSteps, flat: FlatModel
 ) -> MixtureRule | CallbackRule | None:
     """Check and interpret the ``adapt`` argument."""
     if adapt is None or adapt is False:
@@ -94,7 +96,7 @@ def adaptation_rule(
 
 
 def _blocks(
-    chosen: bool | str | Sequence[Any], inner: InnerSteps, flat: FlatModel
+    chosen: bool | str | Sequence[Named], inner: InnerSteps, flat: FlatModel
 ) -> dict[int, Array]:
     """The coordinates of the steps that update the chosen variables."""
     eligible = {
@@ -133,7 +135,7 @@ def _read_only(value: Array) -> Array:
     return view
 
 
-def _checked(name: str, value: Any, tuned: Tuned) -> Array:
+def _checked(name: str, value: ArrayLike, tuned: Tuned) -> Array:
     if name not in tuned and not str(name).startswith("user."):
         raise ValueError(
             f"The `adapt` callback returned {name!r}, which is not a setting. The settings are "

@@ -1,13 +1,13 @@
 """Checks that a sampler written by hand samples the PyMC model that it is given."""
 
 import math
-import warnings
 from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._bridge.joint_density import JointDensity
+from pymc_regen._problems import problem, warn
 from pymc_regen._types import Array
 
 _BATCHES = 20
@@ -86,12 +86,13 @@ def warn_if_off_target(flat: FlatModel, draws: Array, sampler: str, culprit: str
                 excess = acceptance(j, shift, stretch) - acceptance(j, -shift, 1 / stretch)
                 means = excess.reshape(_BATCHES, -1).mean(axis=1)
                 if abs(means.mean()) > _SURPRISE * means.std(ddof=1) / math.sqrt(_BATCHES) + 1e-6:
-                    warnings.warn(
+                    cause = (
                         f"{sampler}'s tuning draws of {name.name} do not follow the model's "
                         f"density. Either {culprit} does not match the model, and the results are "
-                        "wrong, or tuning was too short for the chain to settle.",
-                        stacklevel=2,
+                        "wrong, or tuning was too short for the chain to settle"
                     )
+                    remedy = f"check {culprit}, or raise `tune`"
+                    warn([problem("off_target", name.name, cause, remedy)])
                     return
 
 

@@ -6,21 +6,24 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from pytensor.graph.traversal import graph_inputs
+from pymc import Model
+from pymc.util import RandomGenerator
 
 from pymc_regen._bridge.flat_model import flat_model
+from pymc_regen._bridge.jit import data_sizes
 from pymc_regen._kernels.adaptation import adapted_sweep
-from pymc_regen._kernels.atom import ArtificialAtom, AtomKernel, Move, log_weights
-from pymc_regen._kernels.atom_constant import (
-    acceptance,
-    choose_log_k,
+from pymc_regen._kernels.atom import ArtificialAtom, AtomKernel, Move, acceptance
+from pymc_regen._kernels.atom_plan import (
+    Costs,
+    largest_feasible_log_k,
+    make_plan,
     slowest_correlation,
-    trials_per_evaluation,
 )
-from pymc_regen._reentry.density import Density, as_density
+from pymc_regen._reentry.density import Density, DensityLike, as_density, trial_weights
 from pymc_regen._reentry.fit import fit_reentry
 from pymc_regen._reentry.storage import has_density, pack, unpack
 from pymc_regen._steps.adapt_rules import MixtureRule, adaptation_rule
+from pymc_regen._steps.arguments import Adapt, Steps
 from pymc_regen._steps.base import RegenerativeStep
 from pymc_regen._steps.inner import InnerSteps
 from pymc_regen._types import Array, Block, Draw, Kernel, Pilot, Tuned
@@ -82,18 +85,19 @@ class Atom(RegenerativeStep):
     """
 
     name = "atom"
+    _stored_name = "Atom"
     #: The share of iterations that propose the atom.
     _share = 1.0
 
     def __init__(
         self,
-        step: Any = None,
-        reentry: Any = None,
+        step: Steps | None = None,
+        reentry: DensityLike | None = None,
         *,
         log_k: float | None = None,
-        adapt: Any = None,
-        model: Any = None,
-        rng: Any = None,
+        adapt: Adapt | None = None,
+        model: Model | None = None,
+        rng: RandomGenerator = None,
     ) -> None:
         flat = flat_model(model)
         flat.check_regenerable()  # before PyMC compiles steps for it
@@ -157,13 +161,19 @@ class Atom(RegenerativeStep):
 
         if self._log_k is None:
             work = np.concatenate([state["work"] for state in states]).mean()
-            log_k = np.log(self._share) + choose_log_k(
-                under_target,
-                self._trial_weights(density, rng),
-                move_cost=trials_per_evaluation(self._model_size()) * (work + 1),
-                correlation=slowest_correlation([pilot.draws for pilot in pilots]),
-                share=self._share,
+            batches = range(_TRIAL_DRAWS // _TRIAL_BATCH)
+            under_reentry = np.concatenate(
+                [trial_weights(flat.logp_batch, density, rng, _TRIAL_BATCH) for _ in batches]
             )
+            plan = make_plan(
+                under_target,
+                under_reentry,
+                self._costs(work),
+                1 - slowest_correlation([pilot.draws for pilot in pilots]),
+                atom_share=self._share,
+                largest_log_k=largest_feasible_log_k(under_reentry),
+            )
+            log_k = np.log(self._share) + plan.log_k
         else:
             log_k = self._log_k
         tuned["atom.log_k"] = np.array(float(log_k))
@@ -173,20 +183,13 @@ class Atom(RegenerativeStep):
             tuned |= self._rule.start(draws)
         return tuned
 
-    def _trial_weights(self, density: Density, rng: np.random.Generator) -> Array:
-        batches = (density.sample(rng, _TRIAL_BATCH) for _ in range(_TRIAL_DRAWS // _TRIAL_BATCH))
-        return np.concatenate([log_weights(self._flat.logp_batch, density, b) for b in batches])
-
-    def _model_size(self) -> int:
-        """The number of parameters, plus that of the entries in the largest array of data."""
+    def _costs(self, evaluations: float) -> Costs:
+        """Python's overhead rules in a small model, and arithmetic in a large one."""
         model = self._flat.model
         observations = [model.rvs_to_values[rv] for rv in model.observed_RVs]
-        leaves = graph_inputs(model.basic_RVs + model.potentials + observations)
-        arrays = [
-            v.get_value(borrow=True) if hasattr(v, "get_value") else getattr(v, "data", 0)
-            for v in leaves
-        ]
-        return self._flat.layout.size + max(getattr(array, "size", 1) for array in arrays)
+        data = data_sizes(model.basic_RVs + model.potentials + observations)
+        size = self._flat.layout.size + max(data, default=1)
+        return Costs(move=(evaluations + 1) * (2000 + size), trial=80 + 1.5 * size)
 
     def _judge(self, rate: float) -> None:
         """Speak up if the pilot predicts too few regenerations a draw."""

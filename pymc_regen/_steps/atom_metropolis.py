@@ -1,12 +1,15 @@
 """The Metropolis-Hastings form of Brockwell and Kadane's artificial atom."""
 
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc import Model
+from pymc.util import RandomGenerator
 
 from pymc_regen._kernels.atom import ArtificialAtom, AtomMetropolisKernel, Move
+from pymc_regen._reentry.density import DensityLike
+from pymc_regen._steps.arguments import Adapt
 from pymc_regen._steps.atom import Atom
 from pymc_regen._types import Kernel
 
@@ -44,17 +47,18 @@ class AtomMetropolis(Atom):
     """
 
     name = "atom_metropolis"
+    _stored_name = "AtomMetropolis"
 
     def __init__(
         self,
-        reentry: Any = None,
+        reentry: DensityLike | None = None,
         *,
         scaling: float = 1.0,
         atom_probability: float = 0.1,
         log_k: float | None = None,
-        adapt: Any = None,
-        model: Any = None,
-        rng: Any = None,
+        adapt: Adapt | None = None,
+        model: Model | None = None,
+        rng: RandomGenerator = None,
     ) -> None:
         if not (isinstance(atom_probability, Real) and 0 < atom_probability < 1):
             raise ValueError(f"`atom_probability` must lie in (0, 1); got {atom_probability!r}.")

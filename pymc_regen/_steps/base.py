@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
+from pymc import Model
 from pymc.step_methods.compound import BlockedStep, CompoundStep, StepMethodState, flat_statname
 from pymc.step_methods.state import dataclass_state
-from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pymc.util import RandomGenerator, get_random_generator, get_value_vars_from_user_vars
+from pytensor.graph import Variable
 
-from pymc_regen._bridge.flat_model import flat_model
+from pymc_regen._bridge.flat_model import FlatModel, flat_model
 from pymc_regen._compat import seed_step
 from pymc_regen._kernels.run import absent_value, collect
 from pymc_regen._types import Array, Block, Draw, Kernel, Pilot, Tuned
@@ -50,6 +52,8 @@ class RegenerativeStep(BlockedStep):
     name = "regenerative"
     _state_class = RegenerativeState
 
+    #: Stored with a run, and so never changed. A user's subclass goes by the name of its class.
+    _stored_name: str
     #: The shortest pilot from which `_fit` can work.
     _min_tune = 0
     #: Whether `_fit` wants the pilot's gradients, where the model has them.
@@ -59,18 +63,22 @@ class RegenerativeStep(BlockedStep):
     #: False if the wrapped steps serve the pilot alone, and so have no statistics to show.
     _reports_wrapped = True
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> "RegenerativeStep":
+    def __init_subclass__(cls, **kwargs: object) -> None:
+        super().__init_subclass__(**kwargs)
+        cls._stored_name = vars(cls).get("_stored_name", cls.__name__)
+
+    def __new__(cls, *args: object, **kwargs: object) -> "RegenerativeStep":
         # BlockedStep would take the first argument for `vars`, and split an unblocked step.
         return object.__new__(cls)
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Sequence[Variable] | None = None,
         *,
         stats: Mapping[str, DTypeLike] | None = None,
         wrapped: Sequence[BlockedStep] = (),
-        model: Any = None,
-        rng: Any = None,
+        model: Model | None = None,
+        rng: RandomGenerator = None,
     ) -> None:
         self._flat = flat_model(model)
         self._flat.check_regenerable()
@@ -90,7 +98,7 @@ class RegenerativeStep(BlockedStep):
 
     def _reset_pilot(self, tune: int, rng: np.random.Generator) -> None:
         """Forget all that an earlier pilot learnt. Overrides call this too."""
-        self._wrapped_states = self._initial_states
+        self._built, self._wrapped_states = None, self._initial_states
         for step, step_rng in zip(self._wrapped, rng.spawn(len(self._wrapped)), strict=True):
             seed_step(step, step_rng, tune, _USUAL_LENGTH)
             step.tune = True
@@ -129,7 +137,24 @@ class RegenerativeStep(BlockedStep):
         """New settings, given the whole tours made since the last call; ``tuned`` for no change."""
         return tuned
 
+    def _describe(self) -> str:
+        """The stored name, with those of the wrapped steps and of their variables."""
+        inner = ", ".join(
+            f"{type(step).__name__}[{', '.join(var.name for var in step.vars)}]"
+            for step in self._reported
+        )
+        name = ("adaptive " if self._adaptive else "") + self._stored_name
+        return f"{name}({inner})" if inner else name
+
+    def _check_model(self, flat: FlatModel) -> None:
+        if self._flat.model is not flat.model or self._flat.layout != flat.layout:
+            raise ValueError(
+                f"This {type(self).__name__} was made for another model, or before the model "
+                "was complete. Create it last, inside the model's `with` block."
+            )
+
     def _end_pilot(self, positions: Array) -> tuple[Pilot, Tuned]:
+        """Stop the wrapped steps' tuning, and give what `_fit` takes from this pilot."""
         self._check_tune(len(positions))
         for step in self._wrapped:
             step.stop_tuning()
@@ -143,6 +168,7 @@ class RegenerativeStep(BlockedStep):
             )
 
     def _kernel_for(self, tuned: Tuned) -> Kernel:
+        """`_kernel`, built once for these settings."""
         if self._built is None or self._built[0] is not tuned:
             for step in self._wrapped:
                 step.stop_tuning()
@@ -174,20 +200,21 @@ class RegenerativeStep(BlockedStep):
         self.stats_dtypes_shapes: dict[str, Any] = {
             key: (dtype, []) for key, dtype in declared.items()
         }
+        #: The statistics that a `Block` of this step's draws holds.
         self._block_stats = {
             key: dtype
             for key, dtype in declared.items()
             if key != "regeneration" and np.dtype(dtype) != object
         }
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: RandomGenerator, tune: int, draws: int) -> None:
         """Start a new chain with this generator."""
         self.rng = get_random_generator(rng, copy=False)
         self.tune = True
-        self._tuned, self._recorded, self._built = None, [], None
+        self._tuned, self._recorded = None, []
         self._reset_pilot(tune, self.rng)
 
-    def set_rng(self, rng: Any) -> None:
+    def set_rng(self, rng: RandomGenerator) -> None:
         """Start a new chain with this generator, under PyMC 5."""
         self.setup_chain(rng, _USUAL_LENGTH, _USUAL_LENGTH)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from pymc_regen._bridge.joint_density import JointDensity
 from pymc_regen._bridge.layout import Layout
 from pymc_regen._kernels.lookahead import Lookahead, Reparametrised
 from pymc_regen._steps.agreement import describe
+from pymc_regen._steps.arguments import ByVariable, Named
 from pymc_regen._types import Array, Kernel
 
 
@@ -58,7 +58,7 @@ class ConstrainedSpace:
     def describe(self, position: Array) -> str:
         return describe(self.layout.unravel(position))
 
-    def name(self, variable: Any, role: str) -> str:
+    def name(self, variable: Named, role: str) -> str:
         """The name of a free variable that was given as itself or by name."""
         name = getattr(variable, "name", variable)
         if not isinstance(name, str) or name not in self.slices:
@@ -68,7 +68,7 @@ class ConstrainedSpace:
             )
         return name
 
-    def fill(self, values: Mapping[Any, Any], role: str, base: Array | None = None) -> Array:
+    def fill(self, values: ByVariable, role: str, base: Array | None = None) -> Array:
         """A position with these values. Others come from ``base``; without it, all are needed."""
         if not isinstance(values, Mapping):
             raise TypeError(f"{role} must be a dict of values by variable name; got {values!r}.")
@@ -84,7 +84,7 @@ class ConstrainedSpace:
             position[self.slices[name]] = np.ravel(value)
         return position
 
-    def bounds(self, small_set: Mapping[Any, Any] | None, allowed: list[str]) -> Array:
+    def bounds(self, small_set: ByVariable | None, allowed: list[str]) -> Array:
         """The lower and the upper ends of ``{name: (low, high)}``, NaN where none is given."""
         given = {self.name(k, "Each key of small_set"): v for k, v in (small_set or {}).items()}
         if wrong := [name for name in given if name not in allowed]:

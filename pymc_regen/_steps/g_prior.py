@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pymc import Model
 from pymc.pytensorf import rvs_in_graph
+from pymc.util import RandomGenerator
 from pytensor.graph import Variable
 
 from pymc_regen._bridge.g_prior import g_prior_log_likelihood
@@ -59,18 +61,19 @@ class GPriorGibbs(RegenerativeStep):
     """
 
     name = "g_prior_gibbs"
+    _stored_name = "GPriorGibbs"
     _min_tune = 20
 
     def __init__(
         self,
-        gamma: Any,
+        gamma: Variable,
         X: ArrayLike,
         y: ArrayLike,
         *,
-        w: Any,
-        g: Any,
-        model: Any = None,
-        rng: Any = None,
+        w: float | Variable,
+        g: float | Variable,
+        model: Model | None = None,
+        rng: RandomGenerator = None,
     ) -> None:
         super().__init__([gamma], model=model, rng=rng)
         self._design = make_design(X, y)
@@ -89,7 +92,9 @@ class GPriorGibbs(RegenerativeStep):
         self._current = self._read_hyperparameters()
 
     @staticmethod
-    def log_likelihood(gamma: Any, X: ArrayLike, y: ArrayLike, *, g: Any) -> Any:
+    def log_likelihood(
+        gamma: Variable, X: ArrayLike, y: ArrayLike, *, g: float | Variable
+    ) -> Variable:
         """The log likelihood of the indicators, for a ``pm.Potential``.
 
         It is zero when no predictor is included, so the model's marginal likelihood is its Bayes

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from pymc import Model
+from pymc.util import RandomGenerator
 
 from pymc_regen._kernels.independence import (
     Acceptance,
@@ -13,6 +15,7 @@ from pymc_regen._kernels.independence import (
     choose_threshold,
     metropolis,
 )
+from pymc_regen._reentry.density import DensityLike
 from pymc_regen._steps.piloted import ProposalStep, log_mean_weight, optional_number
 from pymc_regen._types import Array, Kernel, Pilot, Tuned
 
@@ -51,16 +54,17 @@ class GeneralizedIndependence(ProposalStep):
     """
 
     name = "generalized_independence"
+    _stored_name = "GeneralizedIndependence"
 
     def __init__(
         self,
-        proposal: Any = None,
+        proposal: DensityLike | None = None,
         *,
         acceptance: str | Callable[[Array, Array], Array] = "metropolis",
         log_threshold: float | None = None,
         log_bound: float | None = None,
-        model: Any = None,
-        rng: Any = None,
+        model: Model | None = None,
+        rng: RandomGenerator = None,
     ) -> None:
         if not callable(acceptance) and acceptance not in _RULES:
             raise ValueError(

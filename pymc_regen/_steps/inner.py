@@ -1,12 +1,12 @@
 """Drive PyMC's step methods from flat vectors, as moves that have no memory."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc import Model
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods.arraystep import PopulationArrayStepShared
 from pymc.step_methods.compound import BlockedStep, CompoundStep, flat_statname, flatten_steps
@@ -14,7 +14,9 @@ from pymc.step_methods.hmc.base_hmc import BaseHMC
 
 from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._kernels.atom import Move, sweep
+from pymc_regen._problems import problem, warn
 from pymc_regen._steps import inner_state
+from pymc_regen._steps.arguments import Steps
 from pymc_regen._steps.base import RegenerativeStep
 from pymc_regen._types import Array, Pilot, Tuned
 
@@ -34,7 +36,7 @@ class InnerSteps:
         The entries of a flat vector that each step updates.
     """
 
-    def __init__(self, step: Any, flat: FlatModel) -> None:
+    def __init__(self, step: Steps | None, flat: FlatModel) -> None:
         self._flat = flat
         self.methods = _flatten(_assigned_by_pymc(flat.model) if step is None else step)
         for method in self.methods:
@@ -176,11 +178,11 @@ def _own(tuned: Tuned, index: int) -> Tuned:
     return {key.removeprefix(prefix): v for key, v in tuned.items() if key.startswith(prefix)}
 
 
-def _assigned_by_pymc(model: Any) -> Any:
+def _assigned_by_pymc(model: Model) -> Steps:
     return instantiate_steppers(model, *assign_step_methods(model))
 
 
-def _flatten(step: Any) -> list[BlockedStep]:
+def _flatten(step: Steps) -> list[BlockedStep]:
     if isinstance(step, list | tuple):
         return [method for part in step for method in _flatten(part)]
     if not isinstance(step, BlockedStep | CompoundStep):
@@ -191,7 +193,7 @@ def _flatten(step: Any) -> list[BlockedStep]:
     return flatten_steps(step)
 
 
-def _refuse_unsuitable(method: BlockedStep, model: Any) -> None:
+def _refuse_unsuitable(method: BlockedStep, model: Model) -> None:
     name = type(method).__name__
     if isinstance(method, RegenerativeStep):
         raise ValueError(f"{name} regenerates already. Pass it as `step` without a wrapper.")
@@ -204,11 +206,11 @@ def _refuse_unsuitable(method: BlockedStep, model: Any) -> None:
         raise inner_state.goes_on_adapting(method)
     if isinstance(method, pm.CategoricalGibbsMetropolis) and method.astep == method.astep_prop:
         # Its acceptance ratio uses probabilities that have already been renormalised.
-        warnings.warn(
+        cause = (
             f"In PyMC 5.28 and 6.5, {name}(proposal='proportional') does not leave the posterior "
-            "invariant, so estimates would be biased. Use proposal='uniform'.",
-            stacklevel=2,
+            "invariant, so estimates would be biased"
         )
+        warn([problem("biased_step", name, cause, "use proposal='uniform'")])
     if foreign := [var.name for var in method.vars if var not in model.value_vars]:
         raise ValueError(
             f"{name} was made for another model, whose variables it updates: {', '.join(foreign)}. "

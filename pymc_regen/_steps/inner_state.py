@@ -1,6 +1,5 @@
 """What PyMC's step methods keep between calls: tuned settings, generators and scan orders."""
 
-import warnings
 from collections.abc import Sequence
 from copy import copy
 from typing import Any
@@ -13,6 +12,7 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt, QuadPote
 
 from pymc_regen._compat import seed_step
 from pymc_regen._kernels.atom import Move
+from pymc_regen._problems import problem, warn
 from pymc_regen._types import Array, Tuned
 
 #: Steps whose every setting is handled by name below.
@@ -157,9 +157,10 @@ def check_no_memory(method: BlockedStep, move: Move, position: Array) -> None:
         error = goes_on_adapting(method)
         error.add_note("If it does not adapt, make it take its random numbers from `self.rng`.")
         raise error
-    warnings.warn(
-        f"{type(method).__name__} made different moves from one seed. If it does not take its "
-        "random numbers from `self.rng`, the seed will not fix the draws; if it goes on adapting "
-        "after tuning, the standard errors will be wrong.",
-        stacklevel=2,
+    name = type(method).__name__
+    cause = (
+        f"{name} made different moves from one seed, so the seed will not fix the draws, and if it "
+        "goes on adapting after tuning the standard errors will be wrong"
     )
+    remedy = "make it take its random numbers from `self.rng`, and freeze it in `stop_tuning`"
+    warn([problem("unrepeatable_step", name, cause, remedy)])

@@ -1,11 +1,14 @@
 """The block Gibbs sampler for linear mixed models."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from pymc import Model
+from pymc.util import RandomGenerator
 
 from pymc_regen._kernels.linear_mixed import MixedEffects
+from pymc_regen._steps.arguments import ByVariable, Data, Named
 from pymc_regen._steps.variance_components import VarianceComponentsStep, data_array
 from pymc_regen._types import Array
 
@@ -55,24 +58,25 @@ class LinearMixedGibbs(VarianceComponentsStep):
     """
 
     name = "linear_mixed_gibbs"
+    _stored_name = "LinearMixedGibbs"
     _likelihood = (
         "random ~ Normal(0, random_scale) and y ~ Normal(X @ fixed + Z @ random, noise_scale)"
     )
 
     def __init__(
         self,
-        y: Any,
-        X: Any,
+        y: Data,
+        X: Data,
         Z: Any,
         *,
-        fixed: Any,
-        random: Any,
-        random_scale: Any,
-        noise_scale: Any,
-        point: Mapping[Any, Any] | None = None,
-        small_set: Mapping[Any, Any] | None = None,
-        model: Any = None,
-        rng: Any = None,
+        fixed: Named,
+        random: Named | Sequence[Named],
+        random_scale: Named | Sequence[Named],
+        noise_scale: Named,
+        point: ByVariable | None = None,
+        small_set: ByVariable | None = None,
+        model: Model | None = None,
+        rng: RandomGenerator = None,
     ) -> None:
         super().__init__(model, rng)
         sets = Z, random, random_scale

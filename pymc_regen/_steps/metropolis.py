@@ -1,13 +1,17 @@
 """Metropolis samplers, split as by Mykland, Tierney and Yu (1995)."""
 
-import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
+from pymc import Model
+from pymc.util import RandomGenerator
 
 from pymc_regen._bridge.flat_model import flat_model
 from pymc_regen._kernels.random_walk import RandomWalkKernel, Walk, choose_splitting
+from pymc_regen._problems import problem, warn
+from pymc_regen._reentry.density import DensityLike
+from pymc_regen._steps.arguments import ByVariable
 from pymc_regen._steps.constrained import ConstrainedSpace
 from pymc_regen._steps.generalized_independence import GeneralizedIndependence
 from pymc_regen._steps.piloted import PilotedStep, optional_number
@@ -39,15 +43,16 @@ class IndependenceMetropolis(GeneralizedIndependence):
     """
 
     name = "independence_metropolis"
+    _stored_name = "IndependenceMetropolis"
 
     def __init__(
         self,
-        proposal: Any = None,
+        proposal: DensityLike | None = None,
         *,
         log_threshold: float | None = None,
         log_bound: float | None = None,
-        model: Any = None,
-        rng: Any = None,
+        model: Model | None = None,
+        rng: RandomGenerator = None,
     ) -> None:
         super().__init__(
             proposal, log_threshold=log_threshold, log_bound=log_bound, model=model, rng=rng
@@ -80,16 +85,17 @@ class RandomWalkMetropolis(PilotedStep):
     """
 
     name = "random_walk_metropolis"
+    _stored_name = "RandomWalkMetropolis"
 
     def __init__(
         self,
-        covariance: Any = None,
+        covariance: ArrayLike | None = None,
         *,
-        point: Mapping[Any, Any] | None = None,
+        point: ByVariable | None = None,
         radius: float | None = None,
         log_threshold: float | None = None,
-        model: Any = None,
-        rng: Any = None,
+        model: Model | None = None,
+        rng: RandomGenerator = None,
     ) -> None:
         flat = flat_model(model)
         if discrete := [var.name for var in flat.model.discrete_value_vars]:
@@ -125,12 +131,13 @@ class RandomWalkMetropolis(PilotedStep):
             logp, Walk(point, factor), draws, rng, self._radius, self._log_threshold
         )
         if rate < _RARE_RATE:
-            warnings.warn(
+            cause = (
                 f"RandomWalkMetropolis will regenerate about {1000 * rate:.2g} times in 1,000 "
-                f"draws: {size} dimensions are too many for its splitting, or a setting that was "
-                "given does not suit the posterior. Use rg.Atom(pm.Metropolis()) instead.",
-                stacklevel=2,
+                f"draws, as {size} dimensions are too many for its splitting, or a setting that "
+                "was given does not suit the posterior"
             )
+            remedy = "use rg.Atom(pm.Metropolis()) instead"
+            warn([problem("rare_regenerations", self._stored_name, cause, remedy)])
         settings = {"point": point, "factor": factor, "radius": radius, "threshold": log_threshold}
         return {f"walk.{name}": np.array(value) for name, value in settings.items()}
 
@@ -143,7 +150,7 @@ class RandomWalkMetropolis(PilotedStep):
         )
 
 
-def _square_root(covariance: Any, size: int) -> Array:
+def _square_root(covariance: ArrayLike, size: int) -> Array:
     matrix = np.asarray(covariance, dtype=float)
     if matrix.shape in ((), (size,)):
         matrix = matrix * np.eye(size)

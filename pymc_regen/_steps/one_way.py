@@ -1,11 +1,11 @@
 """The block Gibbs sampler for the one-way random effects model."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
+from pymc import Model
+from pymc.util import RandomGenerator
 
 from pymc_regen._kernels.one_way import OneWayEffects
+from pymc_regen._steps.arguments import ByVariable, Data, Named
 from pymc_regen._steps.variance_components import VarianceComponentsStep, data_array
 from pymc_regen._types import Array
 
@@ -50,21 +50,22 @@ class OneWayGibbs(VarianceComponentsStep):
     """
 
     name = "one_way_gibbs"
+    _stored_name = "OneWayGibbs"
     _likelihood = "effects ~ Normal(mean, between) and y ~ Normal(effects[group], within)"
 
     def __init__(
         self,
-        y: Any,
-        group: Any,
+        y: Data,
+        group: Data,
         *,
-        mean: Any,
-        effects: Any,
-        between: Any,
-        within: Any,
-        point: Mapping[Any, Any] | None = None,
-        small_set: Mapping[Any, Any] | None = None,
-        model: Any = None,
-        rng: Any = None,
+        mean: Named,
+        effects: Named,
+        between: Named,
+        within: Named,
+        point: ByVariable | None = None,
+        small_set: ByVariable | None = None,
+        model: Model | None = None,
+        rng: RandomGenerator = None,
     ) -> None:
         super().__init__(model, rng)
         locations = [self._variable(mean, "mean", 1), self._variable(effects, "effects")]

@@ -1,21 +1,22 @@
 """Steps that explore with PyMC's own samplers while tuning, and those that then propose freely."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
+from pymc import Model
+from pymc.util import RandomGenerator
 from scipy import stats
 from scipy.special import logsumexp
 
 from pymc_regen._bridge.flat_model import flat_model
 from pymc_regen._estimators.health import pareto_shape
 from pymc_regen._kernels.proposals import Defensive, Proposals, check_bound
-from pymc_regen._reentry.density import Density, as_density
+from pymc_regen._problems import problem, warn
+from pymc_regen._reentry.density import Density, DensityLike, as_density
 from pymc_regen._reentry.fit import fit_reentry
 from pymc_regen._reentry.storage import pack, unpack
 from pymc_regen._steps.base import RegenerativeStep
@@ -30,7 +31,7 @@ _UNREACHED_SHARE = 0.05
 _HARMLESS_WEIGHT = 20
 
 
-def optional_number(value: Any, name: str, positive: bool = False) -> float | None:
+def optional_number(value: object, name: str, positive: bool = False) -> float | None:
     """A constant that the user may leave to tuning."""
     if value is None:
         return None
@@ -54,7 +55,11 @@ class PilotedStep(RegenerativeStep):
     _min_tune = SHORTEST_PILOT
 
     def __init__(
-        self, stats: dict[str, DTypeLike], model: Any, rng: Any, explore: bool = True
+        self,
+        stats: dict[str, DTypeLike],
+        model: Model | None,
+        rng: RandomGenerator,
+        explore: bool = True,
     ) -> None:
         flat = flat_model(model)
         flat.check_regenerable()  # before PyMC compiles steps for it
@@ -76,11 +81,11 @@ class ProposalStep(PilotedStep):
 
     def __init__(
         self,
-        proposal: Any,
+        proposal: DensityLike | None,
         log_bound: float | None,
         stats: dict[str, DTypeLike],
-        model: Any,
-        rng: Any,
+        model: Model | None,
+        rng: RandomGenerator,
         explore: bool = True,
     ) -> None:
         size = flat_model(model).layout.size
@@ -124,26 +129,26 @@ class ProposalStep(PilotedStep):
         proposals = self._proposals(tuned)
         positions, log_weights = proposals.draw(rng, TRIAL_DRAWS)
         check_bound(positions, log_weights, self._log_bound)
-        advice = (
-            "A proposal must cover the posterior on PyMC's unconstrained space. Leave it out to "
-            "have one fitted."
+        remedy = (
+            "make the proposal cover the posterior on PyMC's unconstrained space, or leave it out "
+            "to have one fitted"
             if self._proposal is not None
-            else "Raise `tune`, reparameterise any funnel, or use rg.sample's default sampler."
+            else "raise `tune`, reparameterise any funnel, or use rg.sample's default sampler"
         )
         if not np.isfinite(log_weights).any():
-            raise ValueError(f"The model's density is zero at {TRIAL_DRAWS:,} proposals. {advice}")
+            raise ValueError(f"The model's density is zero at {TRIAL_DRAWS:,} proposals: {remedy}.")
         at_pilots = []
         for pilot in (pilot for pilot in pilots if len(pilot.draws)):
             at_pilots.append(pilot.logp - proposals.density.logpdf(pilot.draws))
             if np.isposinf(at_pilots[-1]).any():
                 missed = pilot.draws[at_pilots[-1].argmax()]
-                raise ValueError(f"The proposal cannot reach the posterior draw {missed}. {advice}")
+                raise ValueError(
+                    f"The proposal cannot reach the posterior draw {missed}: {remedy}."
+                )
             check_bound(pilot.draws, at_pilots[-1], self._log_bound)
         if doubt := _doubt(log_weights, at_pilots):
-            warnings.warn(
-                f"{doubt}, so {type(self).__name__}'s estimates and errors may be wrong. {advice}",
-                stacklevel=2,
-            )
+            cause = f"{doubt}, so {type(self).__name__}'s estimates and errors may be wrong"
+            warn([problem("poor_proposal", self._stored_name, cause, remedy)])
         return positions, log_weights
 
     def _with_rate(self, kernel: Kernel, log_exact_chance: float) -> Kernel:

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from pymc import Model
+from pymc.util import RandomGenerator
 
 from pymc_regen._kernels.independence import IndependenceKernel, choose_threshold
 from pymc_regen._kernels.proposals import BatchDensity, Proposals, log_ratio
@@ -21,6 +22,7 @@ from pymc_regen._kernels.self_regenerative import (
     plain_rule,
     spread,
 )
+from pymc_regen._reentry.density import DensityLike
 from pymc_regen._steps.piloted import ProposalStep, log_mean_weight, optional_number
 from pymc_regen._types import Array, Block, Kernel, Pilot, Tuned
 
@@ -74,10 +76,11 @@ class SelfRegenerative(ProposalStep):
     """
 
     name = "self_regenerative"
+    _stored_name = "SelfRegenerative"
 
     def __init__(
         self,
-        proposal: Any = None,
+        proposal: DensityLike | None = None,
         *,
         variant: str = "OSR",
         q: Callable[[Array, Array], Array] | None = None,
@@ -87,8 +90,8 @@ class SelfRegenerative(ProposalStep):
         lower_bound: BatchDensity | None = None,
         screen: BatchDensity | None = None,
         adapt: bool = False,
-        model: Any = None,
-        rng: Any = None,
+        model: Model | None = None,
+        rng: RandomGenerator = None,
     ) -> None:
         if variant not in _VARIANTS:
             raise ValueError(f"variant must be 'OSR', 'SR' or 'rejection'; got {variant!r}.")

@@ -5,9 +5,12 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from pymc import Model
+from pymc.util import RandomGenerator
 
 from pymc_regen._kernels.slice import ExactSlices, RejectionSlices, SliceKernel, choose_height
 from pymc_regen._steps.agreement import warn_if_off_target
+from pymc_regen._steps.arguments import ByVariable
 from pymc_regen._steps.constrained import ConstrainedSpace
 from pymc_regen._steps.piloted import ProposalStep
 from pymc_regen._types import Array, Draw, Kernel, Pilot, Tuned
@@ -45,15 +48,16 @@ class SimpleSlice(ProposalStep):
     """
 
     name = "simple_slice"
+    _stored_name = "SimpleSlice"
 
     def __init__(
         self,
         log_l: Callable[[dict[str, Array]], float] | None = None,
         draw: Callable[[float, np.random.Generator], Mapping[str, Any]] | None = None,
         *,
-        point: Mapping[Any, Any] | None = None,
-        model: Any = None,
-        rng: Any = None,
+        point: ByVariable | None = None,
+        model: Model | None = None,
+        rng: RandomGenerator = None,
     ) -> None:
         if not ((log_l is None and draw is None) or (callable(log_l) and callable(draw))):
             raise TypeError("Pass both of the functions log_l and draw, or neither.")

@@ -2,21 +2,39 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
+from pymc import Model
+from pymc.util import RandomGenerator
 from scipy import stats
 
 from pymc_regen._bridge.flat_model import flat_model
 from pymc_regen._kernels.atom import sweep
 from pymc_regen._kernels.split import SplitKernel, checked_probability
 from pymc_regen._steps.agreement import describe
+from pymc_regen._steps.arguments import Steps
 from pymc_regen._steps.base import RegenerativeStep
 from pymc_regen._steps.inner import InnerSteps
 from pymc_regen._types import Array, Draw, Pilot, Tuned
 
 _PREFIX = "split."
 _FALSE_ALARM = 1e-7
+
+Point = dict[str, Array]
+
+
+class Minorization(Protocol):
+    """What a user gives `Split`. It may leave out the last two methods."""
+
+    def sample(self, rng: np.random.Generator, /, **constants: Any) -> Mapping[str, Array]: ...
+
+    def probability(self, x: Point, y: Point, /, **constants: Any) -> float: ...
+
+    def small(self, x: Point, /, **constants: Any) -> float: ...
+
+    def tune(self, draws: Point, /) -> Mapping[str, ArrayLike]: ...
 
 
 class Split(RegenerativeStep):
@@ -50,10 +68,20 @@ class Split(RegenerativeStep):
     """
 
     name = "split"
+    _stored_name = "Split"
 
-    def __init__(self, step: Any, minorization: Any, *, model: Any = None, rng: Any = None) -> None:
-        for method in ("sample", "probability"):
-            if not callable(getattr(minorization, method, None)):
+    def __init__(
+        self,
+        step: Steps,
+        minorization: Minorization,
+        *,
+        model: Model | None = None,
+        rng: RandomGenerator = None,
+    ) -> None:
+        methods = ("sample", "probability", "small", "tune")
+        self._offered = {name for name in methods if callable(getattr(minorization, name, None))}
+        for method in methods[:2]:
+            if method not in self._offered:
                 raise TypeError(
                     f"The minorization has no `{method}` method. It needs sample(rng) and "
                     "probability(x, y)."
@@ -61,7 +89,7 @@ class Split(RegenerativeStep):
         if step is None:
             raise TypeError("Split needs the step method for which the minorization holds.")
         self._minorization = minorization
-        self._min_tune = 2 if hasattr(minorization, "tune") else 0
+        self._min_tune = 2 if "tune" in self._offered else 0
         self._inner = inner = InnerSteps(step, flat_model(model))
         super().__init__(inner.vars, wrapped=inner.methods, model=model, rng=rng)
 
@@ -82,7 +110,7 @@ class Split(RegenerativeStep):
         self, pilots: Sequence[Pilot], states: Sequence[Tuned], rng: np.random.Generator
     ) -> Tuned:
         tuned = self._inner.pool(states)
-        if hasattr(self._minorization, "tune"):
+        if "tune" in self._offered:
             draws = self._flat.layout.unravel(np.concatenate([pilot.draws for pilot in pilots]))
             constants = self._minorization.tune(draws)
             if not isinstance(constants, Mapping) or any(
@@ -126,7 +154,7 @@ class Split(RegenerativeStep):
         chances = np.array(
             [checked_probability(kernel.probability(*m), *m, kernel.describe) for m in moves]
         )
-        if hasattr(self._minorization, "small"):
+        if "small" in self._offered:
             constants = _constants(tuned)
             expected = sum(
                 self._minorization.small(layout.unravel(x), **constants) for x, _ in moves

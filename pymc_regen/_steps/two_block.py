@@ -5,16 +5,18 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pymc import Model
+from pymc.util import RandomGenerator
 
 from pymc_regen._kernels.two_block import MAX_FIRST_BLOCK, Box, TwoBlockKernel, Update, choose_box
 from pymc_regen._steps.agreement import warn_if_off_target
+from pymc_regen._steps.arguments import ByVariable
 from pymc_regen._steps.base import RegenerativeStep
 from pymc_regen._steps.constrained import ConstrainedSpace
+from pymc_regen._stored import load, store
 from pymc_regen._types import Array, Draw, Kernel, Pilot, Tuned
 
 Conditional = Callable[[dict[str, Array], np.random.Generator], Mapping[str, Any]]
-
-_SETTINGS = ("point", "low", "high", "search")
 
 
 class TwoBlockGibbs(RegenerativeStep):
@@ -53,6 +55,7 @@ class TwoBlockGibbs(RegenerativeStep):
     """
 
     name = "two_block_gibbs"
+    _stored_name = "TwoBlockGibbs"
     _min_tune = 50
 
     def __init__(
@@ -60,10 +63,10 @@ class TwoBlockGibbs(RegenerativeStep):
         first: Conditional,
         second: Conditional,
         *,
-        point: Mapping[Any, Any] | None = None,
-        small_set: Mapping[Any, Any] | None = None,
-        model: Any = None,
-        rng: Any = None,
+        point: ByVariable | None = None,
+        small_set: ByVariable | None = None,
+        model: Model | None = None,
+        rng: RandomGenerator = None,
     ) -> None:
         super().__init__(model=model, rng=rng)
         if not (callable(first) and callable(second)):
@@ -141,8 +144,9 @@ class TwoBlockGibbs(RegenerativeStep):
         point = self._space.constrain(median[None])[0]
         point = np.where(np.isnan(self._given.point), point, self._given.point)
         box = choose_box(replace(self._given, point=point), self._space.constrain(draws))
-        return {f"two_block.{key}": np.array(getattr(box, key)) for key in _SETTINGS}
+        return store(box, "two_block.")
 
     def _kernel(self, tuned: Tuned) -> Kernel:
-        settings: dict[str, Any] = {key: tuned[f"two_block.{key}"] for key in _SETTINGS}
-        return self._lifted(replace(self._given, **settings))
+        given = self._given
+        unstored = {"logp": given.logp, "first": given.first, "discrete": given.discrete}
+        return self._lifted(load(Box, tuned, "two_block.", **unstored))

@@ -2,10 +2,12 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from pymc import Model
+from pymc.util import RandomGenerator
 
 from pymc_regen._kernels.conjugate_prior import read_powers, read_prior
 from pymc_regen._kernels.lookahead import Reparametrised
@@ -18,8 +20,10 @@ from pymc_regen._kernels.variance_components import (
     choose_small_set,
 )
 from pymc_regen._steps.agreement import check_agreement, check_variables
+from pymc_regen._steps.arguments import ByVariable, Named
 from pymc_regen._steps.base import RegenerativeStep
 from pymc_regen._steps.constrained import ConstrainedSpace
+from pymc_regen._stored import load, store
 from pymc_regen._types import Array, Draw, Kernel, Pilot, Tuned
 
 _PRIORS = (
@@ -50,7 +54,7 @@ class VarianceComponentsStep(RegenerativeStep):
     #: The likelihood that the sampler is for, as a phrase.
     _likelihood: str
 
-    def __init__(self, model: Any, rng: Any) -> None:
+    def __init__(self, model: Model | None, rng: RandomGenerator) -> None:
         super().__init__(model=model, rng=rng)
         self._space = ConstrainedSpace(self._flat)
 
@@ -58,7 +62,7 @@ class VarianceComponentsStep(RegenerativeStep):
     def _degrees_of_freedom(self, flat: Array) -> Array:
         """How many directions each component has left once the ``flat`` fixed effects are fit."""
 
-    def _variable(self, variable: Any, role: str, size: int | None = None) -> str:
+    def _variable(self, variable: Named, role: str, size: int | None = None) -> str:
         name = self._space.name(variable, role)
         found = math.prod(self._space.shapes[name])
         if size not in (None, found):
@@ -71,8 +75,8 @@ class VarianceComponentsStep(RegenerativeStep):
         y: Array,
         locations: list[str],
         scales: list[str],
-        point: Mapping[Any, Any] | None,
-        small_set: Mapping[Any, Any] | None,
+        point: ByVariable | None,
+        small_set: ByVariable | None,
     ) -> None:
         """Take the names of the effects, fixed ones first, and those of the components."""
         space, names = self._space, locations + scales
@@ -92,7 +96,7 @@ class VarianceComponentsStep(RegenerativeStep):
         self._given = self._overrides(point, space.bounds(small_set, scales))
         self._min_tune = 50 if np.isnan(self._given).any() else 0
 
-    def _overrides(self, point: Mapping[Any, Any] | None, bounds: Array) -> SmallSet:
+    def _overrides(self, point: ByVariable | None, bounds: Array) -> SmallSet:
         size, squares = self._effects.size, np.full(len(self._scales), np.nan)
         if point is not None:
             unset = np.full(self._space.layout.size, np.nan)
@@ -192,12 +196,8 @@ class VarianceComponentsStep(RegenerativeStep):
                 "The chain would never regenerate: from the distinguished point, no variance can "
                 "land in small_set. Leave point and small_set to tuning."
             )
-        return {
-            **{f"prior.{key}": value for key, value in posterior.prior._asdict().items()},
-            **{f"small_set.{key}": value for key, value in small._asdict().items()},
-        }
+        return store(posterior.prior, "prior.") | store(small, "small_set.")
 
     def _kernel(self, tuned: Tuned) -> Kernel:
-        prior = Prior(*(np.array(tuned[f"prior.{key}"]) for key in Prior._fields))
-        small = SmallSet(*(tuned[f"small_set.{key}"] for key in SmallSet._fields))
+        prior, small = load(Prior, tuned, "prior."), load(SmallSet, tuned, "small_set.")
         return self._lifted(VarianceComponents(self._effects, prior), small)

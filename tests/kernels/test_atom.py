@@ -9,8 +9,14 @@ from pymc_regen._kernels.atom import (
     ArtificialAtom,
     AtomKernel,
     AtomMetropolisKernel,
+    acceptance,
 )
-from pymc_regen._kernels.atom_constant import acceptance, choose_log_k, slowest_correlation
+from pymc_regen._kernels.atom_plan import (
+    Costs,
+    largest_feasible_log_k,
+    make_plan,
+    slowest_correlation,
+)
 from pymc_regen._kernels.run import run_kernel
 from tests.harness import check_run, scalar_target
 
@@ -117,6 +123,11 @@ def gaussian_weights(spread, offset=0.0):
     """Log weights under π and under φ, for two normals that lie ``spread`` deviations apart."""
     noise = spread * np.random.default_rng(0).standard_normal((2, 512))
     return offset + spread**2 / 2 + noise[0], offset - spread**2 / 2 + noise[1]
+
+
+def choose_log_k(under_target, under_reentry, move_cost, correlation):
+    limit, costs = largest_feasible_log_k(under_reentry), Costs(move_cost, 1)
+    return make_plan(under_target, under_reentry, costs, 1 - correlation, largest_log_k=limit).log_k
 
 
 def test_k_follows_the_normalising_constant():

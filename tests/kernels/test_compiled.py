@@ -5,12 +5,16 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymc_regen._engine import loop
-from pymc_regen._engine.chain import advance, make_settings
 from pymc_regen._engine.ladder import build_ladder
+from pymc_regen._engine.run import advance
+from pymc_regen._engine.settings import Settings
 from pymc_regen._engine.warm_up import WarmUp
-from pymc_regen._kernels.compiled.target import SIGNATURE, Addresses, Target
+from pymc_regen._kernels.compiled.target import SIGNATURE, Addresses, CompiledTarget
+from pymc_regen._reentry.layers.bend import Bend
+from pymc_regen._reentry.layers.shear import Shear
+from pymc_regen._reentry.layers.whitening import Whitening
 from pymc_regen._reentry.transport import combine, component
+from pymc_regen._stored import typed
 from tests.harness import check_run
 
 SHAPE = 0.5
@@ -36,7 +40,7 @@ def log_gammas(size):
         return total
 
     data = np.array([size, 1])
-    return Target(
+    return CompiledTarget(
         Addresses(alone.address, both.address, data.ctypes.data), 1e3, (alone, both, data)
     )
 
@@ -58,15 +62,15 @@ def target():
 def curved(origin, dof):
     return component(
         np.full(3, origin),
-        scale=np.array([2.0, 2.5, 1.5]),
-        directions=np.array([[0.6, 0.8, 0]]),
-        stretch=np.array([1.3]),
-        bent=np.array([0]),
-        bend=np.array([[0.2, 2.0, 1.3]]),
-        links=np.array([[2, 0, 1]]),
-        shear=np.array([[0.5, 0.6, 0.1, 0.1, 0.05, 0, 0.1, 0, 0]]),
+        Whitening.of(np.zeros(3), [2.0, 2.5, 1.5], [[0.6, 0.8, 0]], [1.3]),
+        Bend.of(np.array([0]), np.array([[0.2, 2.0, 1.3]])),
+        Shear.of(np.array([[2, 0, 1]]), np.array([[0.5, 0.6, 0.1, 0.1, 0.05, 0, 0.1, 0, 0]])),
         dof=dof,
     )
+
+
+def make_settings(step_size, max_depth, betas=(1,), log_odds=(), **shares):
+    return typed(Settings(betas, log_odds, np.atleast_1d(step_size), max_depth=max_depth, **shares))
 
 
 ONE = curved(-2.0, 6.0)
@@ -76,7 +80,7 @@ LADDER = {"betas": (0, 0.2, 0.6, 1), "log_odds": (-0.4, 0.9, 0.2)}
 
 
 @pytest.mark.parametrize(
-    ("mixture", "options"),
+    ("maps", "options"),
     [
         (ONE, ATOM | {"nuts_share": 0.3}),
         (ONE, {"betas": (0, 1), "log_odds": (-1.5,), "careful_share": 0.2}),
@@ -86,25 +90,25 @@ LADDER = {"betas": (0, 0.2, 0.6, 1), "log_odds": (-0.4, 0.9, 0.2)}
     ],
     ids=["mostly re-entries", "mostly NUTS", "two components", "tempered", "tempered mixture"],
 )
-def test_law_and_tours(target, mixture, options):
-    settings = make_settings(np.full(len(mixture.dof), 0.3), 6, **options)
-    made = advance(target, mixture, settings, None, 60_000, np.random.default_rng(0))
-    assert made.column("regeneration")[0]
-    check_run(made.positions, made.column("regeneration") > 0, EXACT)
+def test_law_and_tours(target, maps, options):
+    settings = make_settings(np.full(len(maps.dof), 0.3), 6, **options)
+    made = advance(target, maps, settings, None, 60_000, np.random.default_rng(0))
+    assert made.stats["regeneration"][0]
+    check_run(made.positions, made.stats["regeneration"] > 0, EXACT)
 
 
 def test_a_ladder_that_stops_short_of_the_target_is_caught(target):
     settings = make_settings(0.3, 6, betas=(0, 0.7), log_odds=(0.5,))
     made = advance(target, ONE, settings, None, 60_000, np.random.default_rng(0))
     with pytest.raises(AssertionError, match="wrong stationary law"):
-        check_run(made.positions, made.column("regeneration") > 0, EXACT)
+        check_run(made.positions, made.stats["regeneration"] > 0, EXACT)
 
 
 def test_a_run_stops_short_of_the_next_tour(target):
     settings = make_settings(0.3, 6, **ATOM)
     whole = advance(target, ONE, settings, None, 200, np.random.default_rng(1))
     seven = advance(target, ONE, settings, None, 200, np.random.default_rng(1), tours=7)
-    eighth = np.flatnonzero(whole.column("regeneration"))[7]
+    eighth = np.flatnonzero(whole.stats["regeneration"])[7]
     np.testing.assert_array_equal(seven.positions, whole.positions[:eighth])
 
 
@@ -116,8 +120,12 @@ def test_a_hopeless_reentry_density_is_an_error(target):
 
 def test_oversized_steps_are_reported_as_divergences(target):
     made = advance(target, ONE, make_settings(30.0, 6), np.zeros(3), 200, np.random.default_rng(0))
-    assert made.column("diverging").mean() > 0.5
-    assert set(made.as_block(6).stats) >= set(loop.COLUMNS) - {"regeneration", "log_weight"}
+    assert made.stats["diverging"].mean() > 0.5
+    assert {name: values.dtype.kind for name, values in made.as_block(6).stats.items()} == {
+        **dict.fromkeys(("lp", "energy", "step_size", "acceptance_rate"), "f"),
+        **dict.fromkeys(("tree_depth", "n_steps", "n_evaluations"), "i"),
+        **dict.fromkeys(("diverging", "reached_max_treedepth"), "b"),
+    }
 
 
 def test_the_ladder_has_even_rungs_and_finds_the_normaliser():
@@ -136,11 +144,10 @@ def test_the_ladder_has_even_rungs_and_finds_the_normaliser():
 def test_warm_up_turns_to_tempering_where_nothing_overlaps():
     size, rng = 1500, np.random.default_rng(0)
     target = log_gammas(size)
-    warm_up = WarmUp(target, [np.arange(size)], 0.8, 10, rng, map, lambda n: None)
+    warm_up = WarmUp(target, [slice(size)], 0.8, 10, rng, map, lambda n: None)
     tuning, _ = warm_up.run([np.zeros(size)] * 2, 300)
-    assert len(tuning.ladder.betas) > 2
-    settings = make_settings(tuning.step_size, 10, **tuning.ladder._asdict())
-    made = advance(target, tuning.density.mixture, settings, None, 150, rng)
-    assert made.column("regeneration").sum() > 1
+    assert len(tuning.settings.betas) > 2
+    made = advance(target, tuning.density.maps, tuning.settings, None, 150, rng)
+    assert made.stats["regeneration"].sum() > 1
     means = made.positions.mean(axis=0)  # independent, so they give their own standard error
     assert abs(means.mean() - special.digamma(SHAPE)) < 4 * means.std() / np.sqrt(size)

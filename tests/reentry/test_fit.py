@@ -6,7 +6,6 @@ from pymc_regen._reentry.constant import log_normaliser
 from pymc_regen._reentry.density import as_density
 from pymc_regen._reentry.fit import fit_reentry
 from pymc_regen._reentry.storage import pack, unpack
-from pymc_regen._reentry.transport import rows_to_base
 from pymc_regen._types import Pilot
 
 
@@ -48,7 +47,7 @@ def test_a_large_model_gets_a_low_rank_fit():
     z = rng.standard_normal((200, 3000))
     x, g = z + 4 * np.outer(z @ wide, wide), -z + 0.8 * np.outer(z @ wide, wide)
     result = fit([Pilot(x, -0.5 * (z**2).sum(axis=1), g)], max_rank=8)
-    assert result.density.mixture.directions.shape[1] <= 8
+    assert result.density.maps.layers.whitening.directions.shape[1] <= 8
     assert result.log_weights.std() < 1.5
 
 
@@ -62,29 +61,12 @@ def test_the_shear_reaches_the_neck_of_a_funnel(blocks):
     assert abs(ratio.mean() - 1) < 4 * ratio.std() / np.sqrt(len(ratio))
 
 
-def test_gradients_are_pulled_back_through_the_map():
-    pilot = funnel_pilot(np.random.default_rng(3), 400)
-    mixture = fit([pilot]).density.mixture
-    mixture.links[0, 1:, 2] = mixture.links[0, :-1, 0]
-    mixture.shear[0, :, 1:] += 0.3
-    mixture.dof[0] = np.inf
-    x, change = pilot.draws[:20], 1e-7 * np.random.default_rng(4).normal(size=(20, 10))
-
-    def in_base(x):
-        z, terms, _ = rows_to_base(mixture, 0, x)
-        return z, funnel_logp(x) - terms - (z**2).sum(axis=1) / 2
-
-    (ahead, high), (behind, low) = in_base(x + change), in_base(x - change)
-    pulled = rows_to_base(mixture, 0, x, pilot.grads[:20])[2]
-    np.testing.assert_allclose((pulled * (ahead - behind)).sum(axis=1), high - low, rtol=1e-4)
-
-
 def test_modes_get_their_masses_and_a_negligible_one_is_dropped():
     rng = np.random.default_rng(5)
     modes = [(-9, 0.3, np.log(0.3)), (9, 2.0, np.log(0.7)), (9, 2.0, np.log(0.7)), (60, 1, -80)]
     pilots = [normal_pilot(rng, np.full(3, m), v * np.eye(3), 400, w) for m, v, w in modes]
     density = fit(pilots).density
-    np.testing.assert_allclose(np.exp(density.mixture.log_share), [0.3, 0.7], atol=0.03)
+    np.testing.assert_allclose(np.exp(density.maps.log_share), [0.3, 0.7], atol=0.03)
     again = unpack(pack(density))
     np.testing.assert_array_equal(again.logpdf(pilots[0].draws), density.logpdf(pilots[0].draws))
 

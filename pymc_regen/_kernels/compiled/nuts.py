@@ -13,13 +13,13 @@ import numpy as np
 from pymc_regen._jit import inner
 from pymc_regen._kernels.compiled.target import Addresses, log_density_and_gradient
 from pymc_regen._reentry.transport import (
-    Mixture,
+    TransportMixture,
     base_log_shape,
-    dot,
     from_base,
     pull_back,
     to_base,
 )
+from pymc_regen._reentry.vectors import copy, dot
 from pymc_regen._types import Array
 
 _DIVERGENCE = 1000.0
@@ -30,7 +30,7 @@ STATE, _LEAF, _CANDIDATE = range(3)
 _FORCES, _ENDS, _SLOTS = 3, 4, 6
 
 
-class Move(NamedTuple):
+class NUTSInfo(NamedTuple):
     logp: float
     energy: float
     acceptance: float
@@ -41,12 +41,6 @@ class Move(NamedTuple):
 
 def workspace(size: int, max_depth: int) -> Array:
     return np.empty((_SLOTS + 2 * max_depth + 2, 2, size))
-
-
-@inner
-def copy(source: Array, destination: Array) -> None:
-    for j in range(len(source)):
-        destination[j] = source[j]
 
 
 @inner
@@ -85,14 +79,21 @@ def _slot(index: int) -> int:
 
 @inner
 def _potential(
-    mixture: Mixture, c: int, beta: float, point: Array, logp: float, z: Array, force: Array
+    maps: TransportMixture,
+    c: int,
+    beta: float,
+    gradient: Array,
+    logp: float,
+    z: Array,
+    force: Array,
+    tape: Array,
 ) -> float:
     """Minus the log of φ^(1−β) π^β in the base, and its force. ``logp`` has the Jacobian in it."""
-    copy(point[1], force)
-    pull_back(mixture, c, point[0], force)
+    copy(gradient, force)
+    pull_back(maps, c, force, tape)
     if beta == 1:
         return -logp
-    dof, radius = mixture.dof[c], dot(z, z)
+    dof, radius = maps.dof[c], dot(z, z)
     spring = 1.0 if math.isinf(dof) else (dof + len(z)) / (dof + radius)
     for j in range(len(z)):
         force[j] = beta * force[j] - (1 - beta) * spring * z[j]
@@ -102,21 +103,22 @@ def _potential(
 @inner
 def nuts(
     target: Addresses,
-    mixture: Mixture,
+    maps: TransportMixture,
     c: int,
     beta: float,
     step_size: float,
     max_depth: int,
     logp: float,
     work: Array,
+    tape: Array,
     rng: np.random.Generator,
-) -> Move:
+) -> NUTSInfo:
     """Move ``work[STATE]``, whose log density is ``logp``."""
     z, momentum = work[_ENDS, 0], work[_ENDS, 1]
-    in_base = logp + to_base(mixture, c, work[STATE, 0], z)
+    in_base = logp + to_base(maps, c, work[STATE, 0], z, tape)
     for j in range(len(z)):
         momentum[j] = rng.standard_normal()
-    initial = _potential(mixture, c, beta, work[STATE], in_base, z, work[_FORCES, 0])
+    initial = _potential(maps, c, beta, work[STATE, 1], in_base, z, work[_FORCES, 0], tape)
     initial += dot(momentum, momentum) / 2
     _copy_pair(work, _ENDS, _ENDS + 1)
     copy(work[_FORCES, 0], work[_FORCES, 1])
@@ -135,9 +137,10 @@ def nuts(
             for j in range(len(z)):
                 momentum[j] += step / 2 * force[j]
                 z[j] += step * momentum[j]
-            log_jacobian = from_base(mixture, c, z, work[_LEAF, 0])
+            log_jacobian = from_base(maps, c, z, work[_LEAF, 0], tape)
             leaf_logp = log_density_and_gradient(target, work[_LEAF, 0], work[_LEAF, 1])
-            total = _potential(mixture, c, beta, work[_LEAF], leaf_logp + log_jacobian, z, force)
+            in_base = leaf_logp + log_jacobian
+            total = _potential(maps, c, beta, work[_LEAF, 1], in_base, z, force, tape)
             for j in range(len(z)):
                 momentum[j] += step / 2 * force[j]
             total += dot(momentum, momentum) / 2
@@ -175,4 +178,4 @@ def nuts(
             logp, energy = new_logp, new_energy
         tree_weight += weight
         stop = _merged_turning(work, _ENDS + 1 - side, _SLOTS, end, sign)
-    return Move(logp, energy, accepted / steps, depth, steps, diverging)
+    return NUTSInfo(logp, energy, accepted / steps, depth, steps, diverging)

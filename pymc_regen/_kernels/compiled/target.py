@@ -1,11 +1,15 @@
 """Call a compiled log density by its address, so that the kernels are the same for every model."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.types import Type
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from pymc_regen._jit import inner, kernel
@@ -15,6 +19,8 @@ from pymc_regen._types import Array
 SIGNATURE = types.float64(
     types.CPointer(types.float64), types.CPointer(types.float64), types.CPointer(types.int64)
 )
+_Values = Sequence[ir.Value]
+_Lowering = tuple[Signature, Callable[..., ir.Value]]
 
 
 class Addresses(NamedTuple):
@@ -26,12 +32,12 @@ class Addresses(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Target:
+class CompiledTarget:
     """``work`` estimates a gradient's cost from the model's size alone, roughly in nanoseconds."""
 
     addresses: Addresses
     work: float
-    owners: Any  # of the memory that the addresses point to
+    owners: object  # of the memory that the addresses point to
 
     def logp_batch(self, positions: Array) -> Array:
         return self._evaluate(positions, np.empty((0, 0)))
@@ -47,17 +53,21 @@ class Target:
 
 
 @intrinsic
-def as_pointer(context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
+def as_pointer(context: object, address: Type) -> _Lowering:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: _Values
+    ) -> ir.Value:
+        return builder.inttoptr(args[0], context.get_value_type(types.voidptr))
 
     return types.voidptr(types.int64), generate
 
 
 @intrinsic
-def _call(context: Any, function: Any, position: Any, gradient: Any, data: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address, *pointers = arguments
+def _call(context: object, function: Type, position: Type, gradient: Type, data: Type) -> _Lowering:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: _Values
+    ) -> ir.Value:
+        address, *pointers = args
         kinds = [context.get_value_type(kind) for kind in SIGNATURE.args]
         callee = builder.inttoptr(address, ir.FunctionType(ir.DoubleType(), kinds).as_pointer())
         return builder.call(callee, list(map(builder.inttoptr, pointers, kinds)))

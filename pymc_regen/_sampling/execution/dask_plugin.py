@@ -1,8 +1,6 @@
 """Deliver a parcel to each worker of a Dask cluster, including those that join later."""
 
-from typing import Any
-
-from distributed import WorkerPlugin
+from distributed import Worker, WorkerPlugin
 
 from pymc_regen._sampling.execution import parcels
 
@@ -12,8 +10,8 @@ class Delivery(WorkerPlugin):
         self.name = parcel.token
         self._pickled = parcel.pickled
 
-    def setup(self, worker: Any) -> None:
+    def setup(self, worker: Worker) -> None:
         parcels.delivered[self.name] = self._pickled
 
-    def teardown(self, worker: Any) -> None:
+    def teardown(self, worker: Worker) -> None:
         parcels.release(self.name)

@@ -1,18 +1,23 @@
 """What the driver asks of a sampler, be it the compiled engine or a PyMC step method."""
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from pymc_regen._types import Array, Block, Tuned
 
 
+@runtime_checkable
 class TourSampler(Protocol):
     """Tunes once, then makes any stretch of a chain from a generator alone. It must pickle."""
 
+    #: Stored with a run, and so never changed. Samplers of one name can use each other's tuning.
+    name: str
     #: True if ``run`` releases the GIL and may be called from several threads at once.
     threaded: bool
+    #: Whether `adapt` is to be called between rounds of tours.
+    adapts: bool = False
 
     def warm_up(
         self,
@@ -28,6 +33,9 @@ class TourSampler(Protocol):
         ``cores``. ``advance(n)`` reports n more iterations, summed over the pilots.
         """
 
+    def chunk(self, tuned: Tuned) -> int:
+        """A number of draws that is quickly made. Seeds are dealt out a chunk at a time."""
+
     def run(
         self,
         tuned: Tuned,
@@ -42,3 +50,7 @@ class TourSampler(Protocol):
         With ``tours``, stop short of the draw that would start tour ``tours + 1`` of this block,
         and mark the block closed. So ``tours=0`` finishes the tour that ``after`` lies in.
         """
+
+    def adapt(self, tuned: Tuned, tours: Block, rng: np.random.Generator) -> Tuned:
+        """New settings, given the whole tours made since the last call; ``tuned`` for no change."""
+        return tuned

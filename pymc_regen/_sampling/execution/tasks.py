@@ -13,8 +13,6 @@ from pymc_regen._sampling.execution.protocol import TourSampler
 from pymc_regen._sampling.execution.workers import Workers
 from pymc_regen._types import Array, Block, Tuned
 
-_DEFAULT_CHUNK = 1000
-
 
 class Stream(IntEnum):
     """What a generator is for. Stored runs and checkpoints rely on these numbers."""
@@ -109,8 +107,7 @@ class Runner:
         checkpoint: Checkpoint | None = None,
     ) -> None:
         self.tuned, self.segment = tuned, segment
-        self.adapts: bool = getattr(sampler, "adapts", False)
-        self.chunk: int = getattr(sampler, "chunk", lambda tuned: _DEFAULT_CHUNK)(tuned)
+        self.adapts, self.chunk = sampler.adapts, sampler.chunk(tuned)
         if checkpoint is not None:
             self.chunk = checkpoint.keep_chunk(self.chunk)
         self._sampler, self._seed, self._checkpoint = sampler, seed, checkpoint
@@ -128,7 +125,7 @@ class Runner:
     def __enter__(self) -> "Runner":
         return self
 
-    def __exit__(self, *exception: Any) -> None:
+    def __exit__(self, *exception: object) -> None:
         self._workers.__exit__(*exception)
 
     def start(self, stretch: Stretch) -> None:
@@ -171,7 +168,7 @@ class Runner:
     def adapt(self, tours: Block) -> None:
         """End a round. Every stretch that was started must be done."""
         rng = generator(self._seed, Stream.ADAPT, self.segment, self._rounds)
-        self.tuned = self._sampler.adapt(self.tuned, tours, rng)  # type: ignore[attr-defined]
+        self.tuned = self._sampler.adapt(self.tuned, tours, rng)
         self._workers.share(self.tuned)
         self._rounds += 1
 

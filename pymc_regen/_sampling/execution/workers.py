@@ -24,7 +24,7 @@ _LARGE_QUEUE = 4096
 _LARGEST_BUNDLE = 64
 
 
-def is_dask_client(executor: Any) -> bool:
+def is_dask_client(executor: object) -> bool:
     distributed = sys.modules.get("distributed")
     return distributed is not None and isinstance(executor, distributed.Client)
 
@@ -53,10 +53,10 @@ class Workers:
         self,
         function: Callable[..., Any],
         sampler: TourSampler,
-        shared: Any,
+        shared: object,
         cores: int,
         executor: Any,
-        prime: Callable[[], Any],
+        prime: Callable[[], object],
     ) -> None:
         if current_process().daemon and not sampler.threaded:
             cores = 1  # A daemon may have no children.
@@ -80,7 +80,7 @@ class Workers:
     def __enter__(self) -> "Workers":
         return self
 
-    def __exit__(self, *exception: Any) -> None:
+    def __exit__(self, *exception: object) -> None:
         self._stop_executor()
         for parcel in self._parcels:
             self._withdraw(parcel)
@@ -90,7 +90,7 @@ class Workers:
         """Whether calls run in the caller's thread."""
         return self._executor is None and self._cores == 1
 
-    def share(self, shared: Any) -> None:
+    def share(self, shared: object) -> None:
         """Replace ``shared``, at a time when no call is outstanding."""
         if shared is not self._parcels[1].value:
             self._withdraw(self._parcels[1])
@@ -121,8 +121,8 @@ class Workers:
     def _send(self) -> None:
         if self._executor is None:
             self._prime()
-            pool = ThreadPoolExecutor if self._parcels[0].value.threaded else LocalProcesses
-            self._executor, self._size, self._owned = pool(self._cores), self._cores, True
+            kind = ThreadPoolExecutor if self._parcels[0].value.threaded else LocalProcesses
+            self._executor, self._size, self._owned = kind(self._cores), self._cores, True
         tokens = [parcel.token for parcel in self._parcels]
         while self._waiting and len(self._running) < self._room():
             first, size = self._waiting[0], 1

@@ -1,7 +1,7 @@
 """Find the coordinates whose spread another one sets, and fit their conditional laws.
 
 Given the earlier coordinates, the mean of a child's gradient is the score of its conditional
-law. For the law in ``transport`` that is linear in the coefficients, so least squares finds them.
+law. For the law of a `Shear` that is linear in the coefficients, so least squares finds them.
 """
 
 import math
@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_regen._jit import kernel
-from pymc_regen._reentry.transport import CHILD, DRIVER, PARENT, conditional, driver_level
+from pymc_regen._reentry.layers.shear import CHILD, DRIVER, PARENT, conditional, driver_level
 from pymc_regen._types import Array
 
 _EXPONENTS = (1.0, -1.0, 0.5, -0.5)  # non-centred or centred, on a log sd or a log variance
@@ -23,12 +23,12 @@ _RIDGE = 1e-9
 
 
 def fit_shear(y: Array, g: Array, blocks: Sequence[Array]) -> tuple[Array, Array]:
-    """``links`` and ``shear`` for centred draws y. Siblings in a block share their candidates."""
+    """``links`` and ``laws`` for centred draws y. Siblings in a block share their candidates."""
     sd = y.std(axis=0)
     standard = y / np.where(sd > 0, sd, 1)
     rows, scores = np.ascontiguousarray(y.T), np.ascontiguousarray(g.T)
     free = np.ones(y.shape[1], bool)  # not yet a child, so it may come earlier
-    links, shear = [np.empty((0, 3), np.int64)], [np.empty((0, 9))]
+    links, laws = [np.empty((0, 3), np.int64)], [np.empty((0, 9))]
     order = sorted(reversed(blocks), key=len, reverse=True)[:_MOST_BLOCKS]
     for i, block in enumerate(order):
         twins = [other for other in order[i + 1 :] if len(other) == len(block) > 1]
@@ -41,9 +41,9 @@ def fit_shear(y: Array, g: Array, blocks: Sequence[Array]) -> tuple[Array, Array
         best = np.argmax([gain for _, gain in fits], axis=0), np.arange(len(chosen[0][0]))
         useful = np.array([gain for _, gain in fits])[best] > _WORST_GAIN
         links.insert(0, np.array([candidate[0] for candidate in chosen])[best][useful])
-        shear.insert(0, np.array([row for row, _ in fits])[best][useful])
+        laws.insert(0, np.array([row for row, _ in fits])[best][useful])
         free[links[0][:, CHILD]] = False
-    return np.concatenate(links), np.concatenate(shear)
+    return np.concatenate(links), np.concatenate(laws)
 
 
 def _candidates(
@@ -120,16 +120,16 @@ def _search(rows: Array, scores: Array, candidates: list[list[Array]]) -> list[t
 def _regress(
     rows: Array, scores: Array, links: Array, exponents: Array, stride: int = 1
 ) -> tuple[Array, Array]:
-    """Rows of ``shear``, and what each gains in mean log density over a plain normal."""
-    shear = np.zeros((len(links), 9))
-    shear[:, 0], shear[:, 1:3] = exponents, 1.0
+    """Rows of ``laws``, and what each gains in mean log density over a plain normal."""
+    laws = np.zeros((len(links), 9))
+    laws[:, 0], laws[:, 1:3] = exponents, 1.0
     gram, gain = np.empty((len(links), _FEATURES, _FEATURES + 1)), np.empty(len(links))
     # A gradient's variance is the precision, so a first rough fit supplies the weights.
     for every in (max(stride, rows.shape[1] // _SEARCH_DRAWS), stride):
-        _accumulate(rows, scores, links, shear, every, np.empty(_FEATURES + 1), gram)
-        shear[:, 1:] = _solve(gram)
-    _gains(rows, links, shear, stride, gain)
-    return shear, np.where(np.isfinite(gain), gain, -1e100)
+        _accumulate(rows, scores, links, laws, every, np.empty(_FEATURES + 1), gram)
+        laws[:, 1:] = _solve(gram)
+    _gains(rows, links, laws, stride, gain)
+    return laws, np.where(np.isfinite(gain), gain, -1e100)
 
 
 def _solve(gram: Array) -> Array:
@@ -152,22 +152,22 @@ def _solve(gram: Array) -> Array:
 
 @kernel
 def _accumulate(
-    rows: Array, scores: Array, links: Array, shear: Array, stride: int, f: Array, gram: Array
+    rows: Array, scores: Array, links: Array, laws: Array, stride: int, f: Array, gram: Array
 ) -> None:
     """The weighted normal equations of each link, with their right-hand side as a last column."""
-    for k in range(len(links)):
-        child, driver, parent = links[k, CHILD], links[k, DRIVER], links[k, PARENT]
-        sums = gram[k]
+    for link in range(len(links)):
+        child, driver, parent = links[link, CHILD], links[link, DRIVER], links[link, PARENT]
+        sums = gram[link]
         for a in range(_FEATURES):
             for b in range(_FEATURES + 1):
                 sums[a, b] = 0.0
         for i in range(0, rows.shape[1], stride):
-            t = driver_level(shear[k, 0] * rows[driver, i])
+            t = driver_level(laws[link, 0] * rows[driver, i])
             above = rows[parent, i] if parent >= 0 else 0.0
             f[0], f[1] = -rows[child, i], -rows[child, i] * t * t
             f[2], f[3], f[4] = 1.0, t, t * t
             f[5], f[6], f[7], f[8] = above, above * t, above * t * t, scores[child, i]
-            weight = 1 / conditional(shear[k], t, above)[0]
+            weight = 1 / conditional(laws[link], t, above)[0]
             for a in range(_FEATURES):
                 weighted = weight * f[a]
                 for b in range(_FEATURES + 1):
@@ -175,15 +175,15 @@ def _accumulate(
 
 
 @kernel
-def _gains(rows: Array, links: Array, shear: Array, stride: int, gain: Array) -> None:
-    for k in range(len(links)):
-        child, driver, parent = links[k, CHILD], links[k, DRIVER], links[k, PARENT]
+def _gains(rows: Array, links: Array, laws: Array, stride: int, gain: Array) -> None:
+    for link in range(len(links)):
+        child, driver, parent = links[link, CHILD], links[link, DRIVER], links[link, PARENT]
         count, log_precision, misfit, squares = 0, 0.0, 0.0, 0.0
         for i in range(0, rows.shape[1], stride):
-            t = driver_level(shear[k, 0] * rows[driver, i])
-            precision, mean = conditional(shear[k], t, rows[parent, i] if parent >= 0 else 0.0)
+            t = driver_level(laws[link, 0] * rows[driver, i])
+            precision, mean = conditional(laws[link], t, rows[parent, i] if parent >= 0 else 0.0)
             count += 1
             log_precision += math.log(precision)
             misfit += precision * (rows[child, i] - mean) ** 2
             squares += rows[child, i] ** 2
-        gain[k] = 0.5 * (log_precision / count + math.log(squares / misfit))
+        gain[link] = 0.5 * (log_precision / count + math.log(squares / misfit))

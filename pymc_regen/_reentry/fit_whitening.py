@@ -8,19 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_regen._reentry.layers.whitening import Whitening
 from pymc_regen._types import Array
 
 FEW_DIRECTIONS = 20
 _OVERSAMPLING = 10
 _POWER_STEPS = 2
 _RIDGE = 1e-12
-
-
-class Whitening(NamedTuple):
-    shift: Array
-    scale: Array
-    directions: Array
-    stretch: Array
 
 
 def fit_whitening(
@@ -33,29 +27,29 @@ def fit_whitening(
     sample = _Sample(x - shift, None if g is None else g - pull)
     fitting, unseen = sample.rows(slice(n_fit)), sample.rows(slice(n_fit, None))
     scale = matched_spread(*fitting)
-    directions, log_stretch = np.empty((0, size)), np.empty(0)
+    directions, log_spreads = np.empty((0, size)), np.empty(0)
     worth_its_cost = np.clip(0.005 * np.sqrt(size), 0.02, 0.08)
     if max_rank and size > 1:
         sample.rescale(scale)
         if size > 2 * FEW_DIRECTIONS:
             # The leading directions distort the diagonal, so fit it again without them.
-            directions, stretch = _principal(*fitting, FEW_DIRECTIONS, rng)
-            correction = matched_spread(*fitting.whitened(directions, stretch))
+            directions, spreads = _principal(*fitting, FEW_DIRECTIONS, rng)
+            correction = matched_spread(*fitting.whitened(directions, spreads))
             sample.rescale(correction)
             scale = scale * correction
             if np.median(np.abs(np.log(unseen.spread_along(directions)))) < 2 * worth_its_cost:
                 max_rank = min(max_rank, FEW_DIRECTIONS)
-        directions, stretch = _principal(*fitting, max_rank, rng)
-        log_stretch = np.log(stretch)
+        directions, spreads = _principal(*fitting, max_rank, rng)
+        log_spreads = np.log(spreads)
         if n_fit < 20 * size:
             confirmed = np.log(unseen.spread_along(directions))
-            log_stretch = np.median([log_stretch, confirmed, 0 * confirmed], axis=0)
-    keep = np.argsort(-np.abs(log_stretch))[:max_rank]
-    keep = keep[np.abs(log_stretch[keep]) > worth_its_cost]
-    directions, stretch = directions[keep], np.exp(log_stretch[keep])
+            log_spreads = np.median([log_spreads, confirmed, 0 * confirmed], axis=0)
+    keep = np.argsort(-np.abs(log_spreads))[:max_rank]
+    keep = keep[np.abs(log_spreads[keep]) > worth_its_cost]
+    directions, spreads = directions[keep], np.exp(log_spreads[keep])
     pull = scale * pull
-    pull += ((stretch**2 - 1) * (directions @ pull)) @ directions
-    return Whitening(shift + scale * pull, scale, directions, stretch)
+    pull += ((spreads**2 - 1) * (directions @ pull)) @ directions
+    return Whitening.of(shift + scale * pull, scale, directions, spreads)
 
 
 class _Sample(NamedTuple):
@@ -72,13 +66,13 @@ class _Sample(NamedTuple):
         if self.g is not None:
             np.multiply(self.g, scale, out=self.g)
 
-    def whitened(self, directions: Array, stretch: Array) -> "_Sample":
-        def stretched(rows: Array, factor: Array) -> Array:
+    def whitened(self, directions: Array, spreads: Array) -> "_Sample":
+        def scaled(rows: Array, factor: Array) -> Array:
             change = (rows @ directions.T * (factor - 1)) @ directions
             return np.add(change, rows, out=change)
 
         return _Sample(
-            stretched(self.x, 1 / stretch), None if self.g is None else stretched(self.g, stretch)
+            scaled(self.x, 1 / spreads), None if self.g is None else scaled(self.g, spreads)
         )
 
     def spread_along(self, directions: Array) -> Array:

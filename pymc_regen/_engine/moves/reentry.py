@@ -1,0 +1,28 @@
+"""At the foot of the ladder, forget the past and draw from φ."""
+
+import math
+
+import numpy as np
+
+from pymc_regen._engine.state import Chain, Row, jumped, locate
+from pymc_regen._jit import inner
+from pymc_regen._kernels.compiled.target import log_density
+from pymc_regen._reentry.transport import draw_base, from_base, log_term
+
+
+@inner
+def reenter(chain: Chain, info: Row, rng: np.random.Generator) -> None:
+    maps, state = chain.maps, chain.state
+    c, rest = 0, rng.random() - math.exp(maps.log_share[0])
+    while rest > 0 and c + 1 < len(maps.dof):
+        c += 1
+        rest -= math.exp(maps.log_share[c])
+    draw_base(maps.dof[c], rng, chain.z)
+    state.log_jacobian = from_base(maps, c, chain.z, chain.x, chain.tape)
+    if len(maps.dof) > 1:
+        locate(chain, rng)
+    else:
+        state.log_phi = log_term(maps, c, chain.z, state.log_jacobian)
+    jumped(state, info, log_density(chain.target, chain.x))
+    state.upward = info.regeneration = True
+    info.n_evaluations += 1

@@ -1,0 +1,64 @@
+"""Run the compiled loop from Python."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_regen._engine.loop import LOST, fill
+from pymc_regen._engine.settings import Settings
+from pymc_regen._engine.state import BLANK_INFO, new_chain
+from pymc_regen._kernels.compiled.target import CompiledTarget
+from pymc_regen._reentry.transport import TransportMixture
+from pymc_regen._types import Array, Block
+
+_SHOWN = [n for n in BLANK_INFO.dtype.names or () if n not in ("regeneration", "log_weight")]
+
+
+class Draws(NamedTuple):
+    """Consecutive draws as the loop leaves them. ``stats`` has the fields of ``BLANK_INFO``."""
+
+    positions: Array
+    gradients: Array
+    stats: Array
+
+    def rows(self, which: slice) -> "Draws":
+        return Draws(*(array[which] for array in self))
+
+    def as_block(self, max_depth: int, closed: bool = False) -> Block:
+        stats = {name: self.stats[name].copy() for name in _SHOWN}
+        stats["reached_max_treedepth"] = stats["tree_depth"] >= max_depth
+        return Block(self.positions, self.stats["regeneration"].copy(), stats, closed)
+
+
+def join(parts: Sequence[Draws]) -> Draws:
+    return Draws(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+
+
+def advance(
+    target: CompiledTarget,
+    maps: TransportMixture,
+    settings: Settings,
+    after: Array | None,
+    draws: int,
+    rng: np.random.Generator,
+    *,
+    tours: int | None = None,
+    gradients: bool = False,
+) -> Draws:
+    """Make ``draws`` draws, or fewer if that would start more than ``tours`` tours."""
+    chain = new_chain(target.addresses, maps, settings)
+    if after is not None:
+        chain.x[:] = after
+    size = len(chain.x)
+    made = Draws(
+        np.empty((draws, size)), np.empty((draws * gradients, size)), BLANK_INFO.repeat(draws)
+    )
+    rows = fill(chain, after is not None, draws if tours is None else int(tours), rng, *made)
+    if rows == LOST:
+        raise RuntimeError(
+            "The sampler could not get from the re-entry density back to the posterior: the two "
+            "barely overlap. Increase tune, or sample with pm.sample, whose trace rg.summary and "
+            "rg.reweight also accept."
+        )
+    return made.rows(slice(rows))
