@@ -6,6 +6,7 @@ fields may be renamed or reordered. A new field needs a default, which older fil
 
 from collections.abc import Mapping
 from functools import cache
+from inspect import Parameter, signature
 from typing import Any, NamedTuple, TypeVar, get_args, get_type_hints
 
 import numpy as np
@@ -41,24 +42,21 @@ def load(
     kind: type[Record], stored: Mapping[str, np.ndarray], prefix: str, **unstored: object
 ) -> Record:
     """Arrays are copied into the one layout that compiled functions are made for."""
-    fields = {
-        field: _typed(stored[prefix + key.name], annotation, key)
-        for field, (annotation, key) in _schema(kind).items()  # type: ignore[arg-type]
-        if prefix + key.name in stored
-    }
-    try:
-        return kind(**fields, **unstored)
-    except TypeError:
-        absent = ", ".join(sorted(keys(kind, prefix) - set(stored)))
-        raise ValueError(
-            f"The stored tuning lacks {absent}, so it is damaged or is another sampler's. "
-            "Sample again."
-        ) from None
+    fields = {}
+    for field, (annotation, key) in _schema(kind).items():  # type: ignore[arg-type]
+        if prefix + key.name in stored:
+            fields[field] = _typed(stored[prefix + key.name], annotation, key)
+        elif signature(kind).parameters[field].default is Parameter.empty:
+            raise ValueError(
+                f"The stored tuning lacks {prefix}{key.name}, so it is damaged or is another "
+                "sampler's. Sample again."
+            )
+    return kind(**fields, **unstored)
 
 
-def typed(record: Record, **unstored: object) -> Record:
-    """The record as `load` would give it."""
-    return load(type(record), store(record, ""), "", **unstored)
+def typed(record: Record) -> Record:
+    """The record as it would come back from storage."""
+    return load(type(record), store(record, ""), "")
 
 
 def _typed(value: Any, annotation: type, key: Key) -> Any:

@@ -73,8 +73,3 @@ def _engine(flat: FlatModel, options: Mapping[str, Any]) -> TourSampler | None:
                 reason,
             )
         return None
-
-
-def describe(sampler: TourSampler) -> str:
-    """A name that tells apart samplers which cannot use each other's tuning."""
-    return sampler.name

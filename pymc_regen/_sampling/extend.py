@@ -18,7 +18,8 @@ from pymc_regen._display import listing
 from pymc_regen._reweight.pairing import density_disagrees
 from pymc_regen._sampling import arguments as check
 from pymc_regen._sampling.chains import draw_chains
-from pymc_regen._sampling.choose import choose_sampler, describe
+from pymc_regen._sampling.choose import choose_sampler
+from pymc_regen._sampling.engine import CompiledNUTS
 from pymc_regen._sampling.execution.protocol import TourSampler
 from pymc_regen._sampling.execution.tasks import Runner
 from pymc_regen._sampling.output import Arrays, Output
@@ -205,10 +206,10 @@ def _same_sampler(flat: FlatModel, state: RunState, **given: Any) -> TourSampler
             f"This run used {settings.sampler} with its own `{'` and `'.join(missing)}`, which "
             "a trace cannot hold. Pass the same to rg.extend."
         )
-    sampler = choose_sampler(flat, **options, engine=settings.sampler == "CompiledNUTS")
-    if describe(sampler) != settings.sampler:
+    sampler = choose_sampler(flat, **options, engine=settings.sampler == CompiledNUTS.name)
+    if sampler.name != settings.sampler:
         raise ValueError(
-            f"This run was tuned for {settings.sampler}, and cannot go on with {describe(sampler)}."
+            f"This run was tuned for {settings.sampler}, and cannot go on with {sampler.name}."
         )
     try:
         sampler.run(state.tuned, np.random.default_rng(0), draws=1)

@@ -16,7 +16,7 @@ from pymc_regen._compat import Trace
 from pymc_regen._progress import progress
 from pymc_regen._sampling import arguments as check
 from pymc_regen._sampling.chains import draw_chains
-from pymc_regen._sampling.choose import choose_sampler, describe
+from pymc_regen._sampling.choose import choose_sampler
 from pymc_regen._sampling.execution.checkpoint import Checkpoint
 from pymc_regen._sampling.execution.tasks import Runner, Stream, generator
 from pymc_regen._sampling.memory import check_memory, memory_limit
@@ -187,7 +187,7 @@ def sample(
         settings = RunSettings(
             record_model(flat, np.array(starts)),
             seed,
-            describe(sampler),
+            sampler.name,
             {name: value for name, value in options.items() if check.storable(value)},
             tune,
             pilots,

@@ -18,7 +18,7 @@ import numpy as np
 
 import pymc_regen as rg
 from pymc_regen._bridge.flat_model import flat_model
-from pymc_regen._sampling.choose import choose_sampler, describe
+from pymc_regen._sampling.choose import choose_sampler
 from pymc_regen._sampling.execution.tasks import Runner, Stream, Stretch
 from pymc_regen._sampling.execution.workers import bundle_size
 from pymc_regen._sampling.output import Output
@@ -90,7 +90,7 @@ def measure(name, seconds, client, per_future):
     one, alone = timed(rg.sample, cores=1, **options)
     two, together = timed(rg.sample, cores=2, **options)
     assert np.array_equal(*(read_state(trace).last for trace in (alone, together)))
-    row = [name, describe(sampler), f"{options['tours']:,}"]
+    row = [name, sampler.name, f"{options['tours']:,}"]
     row += [f"{sum(map(len, blocks)) / made:.2f}", f"{one:.1f}", f"{one / two:.2f}"]
     if client is None:
         return [*row, "", "", ""]

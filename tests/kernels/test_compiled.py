@@ -10,6 +10,8 @@ from pymc_regen._engine.run import advance
 from pymc_regen._engine.settings import Settings
 from pymc_regen._engine.warm_up import WarmUp
 from pymc_regen._kernels.compiled.target import SIGNATURE, Addresses, CompiledTarget
+from pymc_regen._reentry.fit import Fit
+from pymc_regen._reentry.fitted import FittedDensity
 from pymc_regen._reentry.layers.bend import Bend
 from pymc_regen._reentry.layers.shear import Shear
 from pymc_regen._reentry.layers.whitening import Whitening
@@ -151,3 +153,15 @@ def test_warm_up_turns_to_tempering_where_nothing_overlaps():
     assert made.stats["regeneration"].sum() > 1
     means = made.positions.mean(axis=0)  # independent, so they give their own standard error
     assert abs(means.mean() - special.digamma(SHAPE)) < 4 * means.std() / np.sqrt(size)
+
+
+def test_a_pilot_does_not_reenter_from_a_density_that_is_nowhere_near_it(target):
+    warm_up = WarmUp(target, [slice(3)], 0.8, 10, np.random.default_rng(0), map, lambda n: None)
+    stuck = np.full((6, 3), -1.0)
+
+    def leads_back(maps):
+        density = FittedDensity(maps, np.zeros(3, bool))
+        return warm_up._leads_back(Fit(density, target.logp_batch(stuck) - density.logpdf(stuck)))
+
+    assert leads_back(ONE)
+    assert not leads_back(component(np.full(3, -9.0)))

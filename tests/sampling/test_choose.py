@@ -1,5 +1,6 @@
 """The driver with the real samplers."""
 
+import inspect
 import logging
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -11,6 +12,10 @@ import pytest
 from scipy import stats
 
 import pymc_regen as rg
+from pymc_regen._bridge.flat_model import flat_model
+from pymc_regen._sampling.choose import choose_sampler
+from pymc_regen._sampling.engine import CompiledNUTS
+from pymc_regen._steps.base import RegenerativeStep
 from pymc_regen._trace.schema import read_state
 from tests.sampling.storage import through_netcdf
 from tests.sampling.toy import QUIET, assert_same_draws, check_law
@@ -68,3 +73,40 @@ def test_a_pymc_step_is_wrapped_with_the_users_reentry_and_adaptation(model):
     with pytest.raises(ValueError, match="`step` and `reentry`"):
         rg.extend(first, model=model)
     check_law(rg.extend(first, tours=500, cores=1, **given, **QUIET), adapted=True)
+
+
+def test_a_samplers_stored_name_outlives_the_name_of_its_class(model, request):
+    steps = [kind for kind in map(partial(getattr, rg), rg.__all__) if isinstance(kind, type)]
+    steps = [kind for kind in steps if issubclass(kind, RegenerativeStep)]
+    assert len(steps) > 10
+    assert all(f'_stored_name = "{kind.__name__}"' in inspect.getsource(kind) for kind in steps)
+
+    class Mine(rg.Atom):
+        pass
+
+    for kind in (rg.Atom, CompiledNUTS):
+        request.addfinalizer(partial(setattr, kind, "__name__", kind.__name__))
+        kind.__name__ = "Renamed"
+    flat, walk = flat_model(model), pm.Metropolis(model=model, blocked=True)
+    assert choose_sampler(flat).name == "CompiledNUTS"
+    assert choose_sampler(flat, walk).name == "Atom(Metropolis[x, scale_log__])"
+    assert choose_sampler(flat, Mine(walk, model=model)).name == "Mine(Metropolis[x, scale_log__])"
+
+
+def test_the_engine_stores_the_released_settings_and_has_defaults_for_absent_ones(model):
+    sampler, rng = choose_sampler(flat_model(model)), np.random.default_rng
+    tuned, _ = sampler.warm_up([np.zeros(3)], 150, rng(0), 1, lambda n: None)
+    needed = {"engine.betas", "engine.log_odds", "engine.step_size"}
+    usual = {"engine.nuts_share": 1.0, "engine.careful_share": 0.0, "engine.max_depth": 10}
+    assert {key for key in tuned if not key.startswith("reentry.")} == {
+        *needed,
+        *usual,
+        "engine.work",
+    }
+    bare = {key: a for key, a in tuned.items() if key in needed or key.startswith("reentry.")}
+    made = [sampler.run(t, rng(1), draws=50).positions for t in (bare, tuned | usual, tuned)]
+    np.testing.assert_array_equal(made[0], made[1])
+    assert not np.array_equal(made[0], made[2])
+    del bare["engine.step_size"]
+    with pytest.raises(ValueError, match=r"lacks engine\.step_size, so"):
+        sampler.run(bare, rng(1), draws=50)
