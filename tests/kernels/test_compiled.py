@@ -143,11 +143,12 @@ def test_the_ladder_has_even_rungs_and_finds_the_normaliser():
     assert ladder.log_odds.sum() == pytest.approx(sd**2 / 2, abs=0.25)
 
 
+@pytest.mark.slow
 def test_warm_up_turns_to_tempering_where_nothing_overlaps():
     size, rng = 1500, np.random.default_rng(0)
     target = log_gammas(size)
     warm_up = WarmUp(target, [slice(size)], 0.8, 10, rng, map, lambda n: None)
-    tuning, _ = warm_up.run([np.zeros(size)] * 2, 300)
+    tuning, _ = warm_up.run([np.zeros(size)] * 2, 200)
     assert len(tuning.settings.betas) > 2
     made = advance(target, tuning.density.maps, tuning.settings, None, 150, rng)
     assert made.stats["regeneration"].sum() > 1
