@@ -47,10 +47,12 @@ class Block:
     def join(blocks: Sequence["Block"]) -> "Block":
         """Patch blocks together in the order given."""
         filled = [block for block in blocks if len(block)] or [blocks[0]]
+        # An older version's checkpoint may lack some statistics.
+        names = [name for name in filled[0].stats if all(name in b.stats for b in filled)]
         return Block(
             np.concatenate([block.positions for block in filled]),
             np.concatenate([block.regeneration for block in filled]),
-            {name: np.concatenate([b.stats[name] for b in filled]) for name in filled[0].stats},
+            {name: np.concatenate([b.stats[name] for b in filled]) for name in names},
             blocks[-1].closed,
         )
 

@@ -50,6 +50,7 @@ def fill(
     for row in range(len(positions)):
         info = stats[row]
         state.upward, info.step_size = False, chain.settings.step_size[state.component]
+        info.step_size_bar = info.step_size
         while True:
             if state.level == 0 and top > 0:
                 reenter(chain, info, rng)

@@ -25,9 +25,13 @@ class Draws(NamedTuple):
     def rows(self, which: slice) -> "Draws":
         return Draws(*(array[which] for array in self))
 
-    def as_block(self, max_depth: int, closed: bool = False) -> Block:
+    def as_block(self, closed: bool = False) -> Block:
         stats = {name: self.stats[name].copy() for name in _SHOWN}
-        stats["reached_max_treedepth"] = stats["tree_depth"] >= max_depth
+        stats["divergences"] = np.cumsum(stats["diverging"])
+        # As in PyMC, whose NUTS fills these for one experimental mass matrix only.
+        stats |= {
+            f"{end}_eigval": np.full(len(self.stats), np.nan) for end in ("largest", "smallest")
+        }
         return Block(self.positions, self.stats["regeneration"].copy(), stats, closed)
 
 

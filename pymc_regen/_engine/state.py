@@ -32,6 +32,11 @@ BLANK_INFO = _row(
     tree_depth=0,
     n_steps=0,
     diverging=False,
+    reached_max_treedepth=False,
+    energy_error=np.nan,
+    max_energy_error=np.nan,
+    index_in_trajectory=0,
+    step_size_bar=np.nan,
     n_evaluations=0,
 )
 _FIRST_STATE = _row(

@@ -60,7 +60,7 @@ class CompiledNUTS(TourSampler):
             ).run(starts, length)
         tuned = pack(tuning.density) | store(tuning.settings, PREFIX)
         kept = slice(length - tune, None)
-        return tuned, [pilot.rows(kept).as_block(self._max_depth) for pilot in pilots]
+        return tuned, [_as_pilot(pilot.rows(kept)) for pilot in pilots]
 
     def chunk(self, tuned: Tuned) -> int:
         return int(np.clip(_WORK_A_CHUNK / load(Settings, tuned, PREFIX).work, 10, 20_000))
@@ -83,7 +83,13 @@ class CompiledNUTS(TourSampler):
             draws -= wanted
             closed = len(parts[-1].positions) < wanted
             if closed or not draws:
-                return compiled.join(parts).as_block(settings.max_depth, closed)
+                return compiled.join(parts).as_block(closed)
             after = parts[-1].positions[-1]
             if tours is not None:
                 tours -= int(parts[-1].stats["regeneration"].sum())
+
+
+def _as_pilot(draws: compiled.Draws) -> Block:
+    block = draws.as_block()
+    block.stats["reached_max_treedepth"][:] = False  # PyMC does not report it while tuning.
+    return block

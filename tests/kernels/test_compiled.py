@@ -2,6 +2,7 @@
 
 import numba
 import numpy as np
+import pymc as pm
 import pytest
 from scipy import special, stats
 
@@ -17,6 +18,8 @@ from pymc_regen._reentry.layers.shear import Shear
 from pymc_regen._reentry.layers.whitening import Whitening
 from pymc_regen._reentry.transport import combine, component
 from pymc_regen._stored import typed
+from pymc_regen._trace.write import named_stats
+from pymc_regen._types import Block
 from tests.harness import check_run
 
 SHAPE = 0.5
@@ -123,11 +126,26 @@ def test_a_hopeless_reentry_density_is_an_error(target):
 def test_oversized_steps_are_reported_as_divergences(target):
     made = advance(target, ONE, make_settings(30.0, 6), np.zeros(3), 200, np.random.default_rng(0))
     assert made.stats["diverging"].mean() > 0.5
-    assert {name: values.dtype.kind for name, values in made.as_block(6).stats.items()} == {
-        **dict.fromkeys(("lp", "energy", "step_size", "acceptance_rate"), "f"),
-        **dict.fromkeys(("tree_depth", "n_steps", "n_evaluations"), "i"),
-        **dict.fromkeys(("diverging", "reached_max_treedepth"), "b"),
-    }
+    diverged = made.stats[made.stats["diverging"]]
+    assert (diverged["max_energy_error"] >= 1000).all()
+    assert not diverged["reached_max_treedepth"].any()
+
+
+def test_the_statistics_are_those_of_pymcs_nuts_with_their_meanings(target):
+    made = advance(target, ONE, make_settings(0.3, 3), np.zeros(3), 2000, np.random.default_rng(0))
+    stats = named_stats(made.as_block())
+    theirs = {name: [0] for name in pm.NUTS.stats_dtypes_shapes if not name.startswith(("p", "w"))}
+    assert set(stats) == {"n_evaluations", *named_stats(Block(None, None, theirs))}
+    depth, steps, reached = stats["tree_depth"], stats["n_steps"], stats["reached_max_treedepth"]
+    assert ((2 ** (depth - 1) <= steps) & (steps < 2**depth)).all()
+    assert (steps[reached] == 7).all()
+    assert 0 < reached.sum() < (steps == 7).sum()  # The others turned at the last doubling.
+    index, error = stats["index_in_trajectory"], stats["energy_error"]
+    assert (abs(index) <= steps).all()
+    np.testing.assert_array_equal(index[1:] == 0, (np.diff(made.positions, axis=0) == 0).all(1))
+    assert abs(index.mean()) < 4 * index.std() / np.sqrt(2000)
+    assert (abs(error) <= abs(stats["max_energy_error"])).all()
+    np.testing.assert_array_equal(error == 0, index == 0)
 
 
 def test_the_ladder_has_even_rungs_and_finds_the_normaliser():

@@ -32,7 +32,7 @@ def hamiltonian(chain: Chain, info: Row, rng: np.random.Generator) -> None:
         copy(chain.gradient, chain.spare[1])
 
     c, beta = state.component, settings.betas[state.level]
-    info.step_size = settings.step_size[c]
+    info.step_size = info.step_size_bar = settings.step_size[c]
     if settings.careful_share and rng.random() < settings.careful_share:
         info.step_size *= _CAREFUL_STEP
     tree = nuts(
@@ -54,6 +54,8 @@ def hamiltonian(chain: Chain, info: Row, rng: np.random.Generator) -> None:
     if at_top:
         info.acceptance_rate, info.diverging = tree.acceptance, tree.diverging
         info.tree_depth, info.n_steps = tree.depth, tree.steps
+        info.reached_max_treedepth, info.index_in_trajectory = tree.unfinished, tree.offset
+        info.energy_error, info.max_energy_error = tree.energy_error, tree.max_energy_error
         if settings.target_accept > 0:
             state.adapted += 1
             miss = tree.acceptance - settings.target_accept

@@ -37,6 +37,10 @@ class NUTSInfo(NamedTuple):
     depth: int
     steps: int
     diverging: bool
+    unfinished: bool  # cut short by the limit on depth
+    energy_error: float
+    max_energy_error: float
+    offset: int  # of the new point, in steps from the old
 
 
 def workspace(size: int, max_depth: int) -> Array:
@@ -125,15 +129,18 @@ def nuts(
 
     # Weights are relative to the best point yet, so that they cannot overflow.
     energy, lowest, tree_weight, accepted = initial, initial, 1.0, 0.0
-    depth = steps = 0
+    depth = steps = index = forward = 0
+    largest_error = 0.0
     diverging = stop = False
     while depth < max_depth and not stop:
         side = int(rng.random() < 0.5)
         end, sign = _ENDS + side, 2.0 * side - 1
         z, momentum, force, step = work[end, 0], work[end, 1], work[_FORCES, side], sign * step_size
         _copy_pair(work, end, _SLOTS + 1)
-        weight, new_logp, new_energy = 0.0, logp, energy
-        for leaf in range(1 << depth):
+        weight, new_logp, new_energy, new_index = 0.0, logp, energy, index
+        leaves = 1 << depth
+        depth += 1
+        for leaf in range(leaves):
             for j in range(len(z)):
                 momentum[j] += step / 2 * force[j]
                 z[j] += step * momentum[j]
@@ -144,7 +151,9 @@ def nuts(
             for j in range(len(z)):
                 momentum[j] += step / 2 * force[j]
             total += dot(momentum, momentum) / 2
-            steps += 1
+            steps, forward = steps + 1, forward + side
+            if not abs(total - initial) <= abs(largest_error):
+                largest_error = math.inf if math.isnan(total) else total - initial
             if not total - initial < _DIVERGENCE:
                 diverging = stop = True
                 break
@@ -157,6 +166,7 @@ def nuts(
             if rng.random() * weight <= leaf_weight:
                 _copy_pair(work, _LEAF, _CANDIDATE)
                 new_logp, new_energy = leaf_logp, total
+                new_index = forward if side else forward - steps
             if leaf % 2 == 0:
                 _copy_pair(work, end, _slot(leaf))
                 continue
@@ -168,14 +178,16 @@ def nuts(
                 span *= 2
             if stop:
                 break
-            if leaf + 1 < 1 << depth:
+            if leaf + 1 < leaves:
                 _copy_pair(work, end, _slot(leaf + 1) + 1)
         if stop:
             break
-        depth += 1
         if rng.random() * tree_weight < weight:
             _copy_pair(work, _CANDIDATE, STATE)
-            logp, energy = new_logp, new_energy
+            logp, energy, index = new_logp, new_energy, new_index
         tree_weight += weight
         stop = _merged_turning(work, _ENDS + 1 - side, _SLOTS, end, sign)
-    return NUTSInfo(logp, energy, accepted / steps, depth, steps, diverging)
+    acceptance, error = accepted / steps, energy - initial
+    return NUTSInfo(
+        logp, energy, acceptance, depth, steps, diverging, not stop, error, largest_error, index
+    )
