@@ -4,10 +4,16 @@ import math
 from collections.abc import Sequence
 from html import escape
 
+Rows = Sequence[tuple[str, str]]
+
 
 def with_error(value: float, error: float) -> str:
     """``value ± error``, with two digits of the error and as many of the value as they justify."""
-    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
+    if math.isnan(value):
+        return "unknown"
+    if not (math.isfinite(value) and math.isfinite(error)):
+        return f"{value:.3g} (error unknown)" if math.isfinite(value) else str(value)
+    if error <= 0:
         return f"{value:.6g} ± {error:.2g}"
     last_digit = math.floor(math.log10(error)) - 1
     if -8 <= last_digit <= 0 and abs(value) < 1e12:
@@ -22,29 +28,47 @@ def listing(names: Sequence[str], limit: int = 4) -> str:
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
-class Report:
-    """A result that shows as a title, labelled rows and warnings, as text and in a notebook."""
+def text_warnings(problems: Sequence[str]) -> list[str]:
+    return [f"Warning: {problem}" for problem in problems]
 
-    def _contents(self) -> tuple[str, Sequence[tuple[str, str]], Sequence[str]]:
-        """The title, the (label, text) rows and the warnings."""
+
+def html_warnings(problems: Sequence[str]) -> str:
+    style = "border-left: 4px solid #e69f00; padding-left: 0.6em; overflow-wrap: anywhere"
+    return "".join(f'<p style="{style}"><b>Warning:</b> {escape(text)}</p>' for text in problems)
+
+
+def as_html(body: str) -> str:
+    """The classes keep MathJax from reading a pair of dollar signs in names as mathematics."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+class Report:
+    """A result that shows its answer, its warnings and then its details, as text or as HTML."""
+
+    def _contents(self) -> tuple[str, Rows, Sequence[str]]:
+        """The title, the answer as (label, text) rows, and the warnings."""
         raise NotImplementedError
 
+    def _details(self) -> Rows:
+        """The statistics behind the answer."""
+        return []
+
     def __repr__(self) -> str:
-        title, rows, problems = self._contents()
-        width = max((len(label) for label, _ in rows), default=0)
-        lines = [f"  {label:<{width}}  {text}" for label, text in rows]
-        return "\n".join([title, *lines, *(f"Warning: {problem}" for problem in problems)])
+        (title, answer, problems), details = self._contents(), self._details()
+        width = max((len(label) for label, _ in [*answer, *details]), default=0)
+        above, below = ([f"  {a:<{width}}  {b}" for a, b in rows] for rows in (answer, details))
+        return "\n".join([title, *above, *text_warnings(problems), *below])
 
     def _repr_html_(self) -> str:
-        title, rows, problems = self._contents()
-        left = 'style="text-align: left"'
-        body = "".join(
-            f"<tr><th {left}>{escape(label)}</th><td {left}>{escape(text)}</td></tr>"
-            for label, text in rows
-        )
-        notes = "".join(f"<p><b>Warning:</b> {escape(problem)}</p>" for problem in problems)
-        # The classes keep MathJax from reading a pair of dollar signs in names as mathematics.
-        return (
-            '<div class="tex2jax_ignore mathjax_ignore">'
-            f"<b>{escape(title)}</b><table>{body}</table>{notes}</div>"
-        )
+        title, answer, problems = self._contents()
+        above, below = _html_table(answer), _html_table(self._details())
+        return as_html(f"<b>{escape(title)}</b>{above}{html_warnings(problems)}{below}")
+
+
+def _html_table(rows: Rows) -> str:
+    left = 'style="text-align: left"'
+    body = "".join(
+        f"<tr><th {left}>{escape(label)}</th><td {left}>{escape(text)}</td></tr>"
+        for label, text in rows
+    )
+    return body and f'<table style="margin-left: 0">{body}</table>'

@@ -54,6 +54,38 @@ def quantile(weights: Weights, values: Array, prob: float) -> Estimate:
     return weights.linearised(value, -slope * below.influence)
 
 
+def shortest_interval(weights: Weights, values: Array, prob: float) -> Array:
+    """Each column's shortest interval with this much weight; ArviZ's HDI if weights are equal."""
+    kept = weights.normalised > 0
+    result = np.full((2, values.shape[1]), np.nan)
+    for j in np.flatnonzero(np.isfinite(values[kept]).all(axis=0)):
+        order = np.argsort(values[kept, j])
+        column, mass = values[kept, j][order], weights.normalised[kept][order]
+        total = np.cumsum(mass)
+        ends = np.searchsorted(total, total - mass + prob + 1e-10)  # the slack is for rounding
+        ends[0] = min(ends[0], len(column) - 1)
+        ends = ends[ends < len(column)]
+        start = np.argmin(column[ends] - column[: len(ends)])
+        result[:, j] = column[start], column[ends[start]]
+    return result
+
+
+def circular_moments(weights: Weights, angles: Array) -> tuple[Estimate, Estimate]:
+    """The mean direction of each column, and the circular standard deviation √(−2 log R)."""
+    resultant = weights.normalised @ np.exp(1j * angles)
+    direction, length = np.angle(resultant), np.minimum(np.abs(resultant), 1)
+    with np.errstate(all="ignore"):
+        sd = np.sqrt(-2 * np.log(length))
+        of_sd = (1 - np.cos(angles - direction) / length) / np.where(sd > 0, sd, np.inf)
+        of_direction = np.sin(angles - direction) / length
+    return weights.linearised(direction, of_direction), weights.linearised(sd, of_sd)
+
+
+def wrapped(angles: Array) -> Array:
+    """The same directions, from −π to π."""
+    return (angles + np.pi) % (2 * np.pi) - np.pi
+
+
 def delta_method(means: Estimate, function: Callable[[Array], Array]) -> Estimate:
     """A smooth vector function of a vector of means, differentiated numerically."""
     value = function(means.value)

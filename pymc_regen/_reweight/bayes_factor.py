@@ -9,7 +9,7 @@ from scipy import special
 
 from pymc_regen._bridge.models import is_model, pymc_model
 from pymc_regen._compat import Trace, group_names
-from pymc_regen._display import Report, with_error
+from pymc_regen._display import Report, Rows, with_error
 from pymc_regen._problems import Problem, warn
 from pymc_regen._reweight.constant_checks import (
     check_improper_priors_cancel,
@@ -58,12 +58,18 @@ class BayesFactor(Report):
         return self.log_se and self.estimate * self.log_se
 
     def _contents(self) -> tuple[str, Sequence[tuple[str, str]], Sequence[str]]:
-        rows = [
-            ("factor", with_error(self.estimate, self.se)),
-            ("log factor", with_error(self.log_estimate, self.log_se)),
-            ("errors", self.method),
-        ]
+        if not np.isfinite(self.log_se):
+            rows = [("factor", "could not be estimated")]
+        elif abs(self.log_estimate) < 700:
+            rows = [("factor", with_error(self.estimate, self.se))]
+        else:  # beyond floating point
+            rows = [("factor", f"about 1e{self.log_estimate / np.log(10):+.0f}")]
+        if np.isfinite(self.log_se):
+            rows.append(("log factor", with_error(self.log_estimate, self.log_se)))
         return "Bayes factor, target over model", rows, self.problems
+
+    def _details(self) -> Rows:
+        return [("errors", self.method)]
 
 
 def bayes_factor(

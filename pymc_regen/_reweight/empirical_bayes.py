@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import stats
 
 from pymc_regen._bridge.models import ModelLike
-from pymc_regen._display import Report, listing, with_error
+from pymc_regen._display import Report, Rows, listing, with_error
 from pymc_regen._estimators.maximum import Maximum, find_maximum
 from pymc_regen._estimators.surface import difference
 from pymc_regen._problems import Problem, problem, warn
@@ -80,20 +80,23 @@ class EmpiricalBayes(Report):
         return as_dict(names, self.dataset[variable].values)
 
     def _contents(self) -> tuple[str, Sequence[tuple[str, str]], Sequence[str]]:
-        data, errors = self.dataset, self.se
+        errors = self.se
         rows = [
             (name, with_error(value, errors[name]) if errors[name] > 0 else f"{value:.6g}")
             for name, value in self.estimate.items()
         ]
+        return "Empirical Bayes", rows, self.problems
+
+    def _details(self) -> Rows:
+        data = self.dataset
         factor = with_error(float(data["log_bayes_factor"]), float(data["log_bayes_factor_se"]))
-        rows += [
+        return [
             ("log Bayes factor", f"{factor} over the baseline"),
             (
                 f"{data.attrs['ci_prob']:.0%} region",
                 f"{int(self.region.sum())} of {self.region.size} grid points",
             ),
         ]
-        return "Empirical Bayes", rows, self.problems
 
 
 def empirical_bayes(

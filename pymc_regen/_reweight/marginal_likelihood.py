@@ -14,7 +14,7 @@ from pymc_regen._bridge.joint_density import improper_priors
 from pymc_regen._bridge.models import ModelLike
 from pymc_regen._bridge.normalisation import repeats_itself
 from pymc_regen._compat import Trace
-from pymc_regen._display import Report, listing, with_error
+from pymc_regen._display import Report, Rows, listing, with_error
 from pymc_regen._estimators.ratio import Estimate, Weights
 from pymc_regen._estimators.reverse_logistic import RunMixture
 from pymc_regen._estimators.tours import Tours
@@ -67,12 +67,12 @@ class MarginalLikelihood(Report):
         dataset.to_netcdf(path, **kwargs)
 
     def _contents(self) -> tuple[str, Sequence[tuple[str, str]], Sequence[str]]:
-        rows = [
-            ("estimate", with_error(self.estimate, self.se)),
-            ("overlap", f"{self.overlap:.1%}"),
-            ("errors", self.method),
-        ]
-        return "Log marginal likelihood", rows, self.problems
+        known = np.isfinite(self.se)
+        answer = with_error(self.estimate, self.se) if known else "could not be estimated"
+        return "Log marginal likelihood", [("estimate", answer)], self.problems
+
+    def _details(self) -> Rows:
+        return [("overlap", f"{self.overlap:.1%}"), ("errors", self.method)]
 
 
 def log_marginal_likelihood(

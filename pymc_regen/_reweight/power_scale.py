@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from pymc_regen._bridge.models import ModelLike
 from pymc_regen._compat import Trace
-from pymc_regen._display import Report, listing, with_error
+from pymc_regen._display import Report, Rows, listing, with_error
 from pymc_regen._estimators.functionals import standard_deviation
 from pymc_regen._estimators.power_slopes import power_slopes
 from pymc_regen._estimators.ratio import Estimate, Weights
@@ -90,9 +90,11 @@ class PowerScaling(Report):
             rows.append((str(label), f"mean {mean}, log sd {sd}: {row['diagnosis']}"))
         if len(table) > _ROWS_SHOWN:
             rows.append(("…", f"{len(table) - _ROWS_SHOWN} more in .table"))
-        rows += [(f"scaled as {own}", listing(names, 12)) for own, names in self.scaled.items()]
         title = f"Change for each doubling of the {side}'s power, in posterior sds"
         return title, rows, self.problems
+
+    def _details(self) -> Rows:
+        return [(f"scaled as {own}", listing(names, 12)) for own, names in self.scaled.items()]
 
 
 def power_scale(

@@ -16,7 +16,7 @@ from pymc_regen._bridge.hyperparameters import Hyperparameters, MovingDensity
 from pymc_regen._bridge.identity import differences, record_model
 from pymc_regen._bridge.models import ModelLike, pymc_model
 from pymc_regen._compat import get_group
-from pymc_regen._display import Report, with_error
+from pymc_regen._display import Report, Rows, with_error
 from pymc_regen._estimators.surface import merge_tours
 from pymc_regen._problems import Problem
 from pymc_regen._reweight.base import fit_constants
@@ -70,9 +70,12 @@ class Skeleton(Report):
         xr.DataTree.from_dict(dict(zip(_GROUPS, groups, strict=True))).to_netcdf(path, **kwargs)
 
     def _contents(self) -> tuple[str, Sequence[tuple[str, str]], Sequence[str]]:
+        return f"Skeleton of {len(self.runs['point'])} runs", [], self.problems
+
+    def _details(self) -> Rows:
         runs, moving = self.runs, self._hyperparameters
         own = np.diag(runs["overlap"].values)
-        rows = [
+        return [
             (
                 moving.label(runs["point"].values[run]),
                 f"log Bayes factor {with_error(float(value), float(error))}, "
@@ -82,7 +85,6 @@ class Skeleton(Report):
                 zip(runs["log_constant"], runs["log_constant_se"], strict=True)
             )
         ]
-        return f"Skeleton of {len(rows)} runs", rows, self.problems
 
 
 def inherited_problems(skeleton: Skeleton) -> list[Problem]:

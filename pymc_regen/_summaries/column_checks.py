@@ -1,6 +1,6 @@
 """Problems of single quantities, tested at a level that allows for how many there are."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -115,6 +115,14 @@ class ColumnChecks:
                 and len(np.unique(one.influence)) > _FEW_VALUES
             )
         return heavy
+
+
+def merged(problems: Iterable[Problem]) -> list[Problem]:
+    """Each problem once, with those that single quantities share in one sentence."""
+    distinct = list(dict.fromkeys(problems))
+    own = {p for p in distinct if p.kind in _MESSAGES and p == _problem(p.kind, [p.subject])}
+    names = {k: [p.subject for p in distinct if p.kind == k and p in own] for k in _MESSAGES}
+    return [p for p in distinct if p not in own] + [_problem(k, n) for k, n in names.items() if n]
 
 
 def _problem(kind: str, names: Sequence[str]) -> Problem:

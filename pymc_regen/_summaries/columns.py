@@ -2,10 +2,10 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import product
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -13,6 +13,7 @@ import xarray as xr
 from pymc_regen._display import listing
 from pymc_regen._estimators.ratio import Estimate, Weights
 from pymc_regen._trace.format import SAMPLE_DIMS, WEIGHTED_ATTR
+from pymc_regen._trace.read import draws_first
 from pymc_regen._types import Array
 
 VarNames: TypeAlias = str | Sequence[str] | None
@@ -42,7 +43,7 @@ class Columns:
                     f"{name!r} does not hold real numbers for each chain and draw. Leave it out "
                     "with var_names."
                 )
-            self._variables[name] = variable.transpose(*SAMPLE_DIMS, ...)
+            self._variables[name] = draws_first(variable)
         self._sizes = [math.prod(variable.shape[2:]) for variable in self._variables.values()]
         if not len(self):
             raise ValueError("No variable is selected. Check var_names, filter_vars and coords.")
@@ -57,6 +58,21 @@ class Columns:
             axes = [map(str, self._posterior[dim].values) for dim in variable.dims[2:]]
             labels += [f"{name}[{', '.join(at)}]" if at else name for at in product(*axes)]
         return labels
+
+    def labelled_by(self, labeller: Any) -> list[str]:
+        """The labels that one of ArviZ's labellers gives."""
+        labels = []
+        for name, variable in self._variables.items():
+            axes = {dim: self._posterior[dim].values for dim in variable.dims[2:]}
+            for at in np.ndindex(variable.shape[2:]):
+                places = dict(zip(variable.dims[2:], at, strict=True))
+                chosen = {dim: axes[dim][place] for dim, place in places.items()}
+                labels.append(labeller.make_label_flat(name, chosen, places))
+        return labels
+
+    def belong_to(self, names: Sequence[str]) -> Array:
+        """Whether each column is an element of one of these variables."""
+        return np.repeat([name in names for name in self._variables], self._sizes)
 
     def blocks(self, *, whole_views: bool = False) -> Iterator[Array]:
         """Arrays of shape (draws, a few columns), so that memory does not grow with the trace.
@@ -89,16 +105,22 @@ class Columns:
         """All columns at once."""
         return _side_by_side(list(self.blocks()))
 
-    def dataset(self, results: Array) -> xr.Dataset:
-        """One number for each column, under the variables' dimensions and coordinates."""
-        parts = np.split(results, np.cumsum(self._sizes)[:-1])
+    def dataset(self, results: Array, leading: Mapping[str, list[str]] | None = None) -> xr.Dataset:
+        """One number for each column, under the variables' dimensions and coordinates.
+
+        With a row of numbers for each, ``leading`` gives their dimension and its labels.
+        """
+        parts, extra = np.split(results, np.cumsum(self._sizes)[:-1]), results.shape[1:]
         variables = {
-            name: (variable.dims[2:], part.reshape(variable.shape[2:]))
+            name: (
+                (*(leading or ()), *variable.dims[2:]),
+                part.T.reshape(extra + variable.shape[2:]),
+            )
             for (name, variable), part in zip(self._variables.items(), parts, strict=True)
         }
         dims = {dim for own_dims, _ in variables.values() for dim in own_dims}
-        coords = {n: c.variable for n, c in self._posterior.coords.items() if set(c.dims) <= dims}
-        return xr.Dataset(variables, coords)
+        labels = self._posterior.coords.to_dataset().assign_coords(leading or {})
+        return xr.Dataset(variables, labels.drop_dims(set(labels.dims) - dims).coords)
 
 
 def _side_by_side(parts: list[Array]) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pymc_regen._compat import Trace
-from pymc_regen._display import Report
+from pymc_regen._display import Report, Rows
 from pymc_regen._estimators.health import length_shape, weight_shape
 from pymc_regen._problems import Problem
 from pymc_regen._summaries.column_checks import ColumnChecks
@@ -47,13 +47,16 @@ class Diagnosis(Report):
         """True if no problem was found."""
         return not self.problems
 
-    def _contents(self) -> tuple[str, Sequence[tuple[str, str]], Sequence[str]]:
+    def _contents(self) -> tuple[str, Rows, Sequence[str]]:
+        return "No problem found" if self.ok else "The errors cannot be trusted", [], self.problems
+
+    def _details(self) -> Rows:
         rows = [("errors", self.method)]
         for name, value in self.statistics.items():
             text = f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
-            rows.append((_LABELS.get(name, name.replace("_", " ")), text))
-        title = "No problem found" if self.ok else "The errors cannot be trusted"
-        return title, rows, self.problems
+            label = _LABELS.get(name, name.replace("_", " "))
+            rows.append((label, "unknown" if text == "nan" else text))
+        return rows
 
 
 def diagnose(

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_regen._compat import Trace
-from pymc_regen._display import Report, listing, with_error
+from pymc_regen._display import Report, Rows, listing, with_error
 from pymc_regen._estimators.functionals import delta_method, multivariate_ess
 from pymc_regen._estimators.ratio import Estimate
 from pymc_regen._problems import Problem, problem, warn
@@ -69,14 +69,17 @@ class Expectation(Report):
         """One effective sample size for all the estimates (Vats, Flegal and Jones 2019)."""
         return multivariate_ess(self._estimate)
 
-    def _contents(self) -> tuple[str, Sequence[tuple[str, str]], Sequence[str]]:
+    def _contents(self) -> tuple[str, Rows, Sequence[str]]:
         shown = zip(
             self._labels[:_SHOWN_ROWS], self._estimate.value, self._estimate.se, strict=False
         )
         rows = [(label, with_error(value, se)) for label, value, se in shown]
         if len(self._labels) > _SHOWN_ROWS:
             rows.append(("…", f"{len(self._labels) - _SHOWN_ROWS} more"))
-        return "Expectation ± Monte Carlo error", [*rows, ("errors", self.method)], self.problems
+        return "Expectation ± Monte Carlo error", rows, self.problems
+
+    def _details(self) -> Rows:
+        return [("errors", self.method)]
 
 
 def expectation(

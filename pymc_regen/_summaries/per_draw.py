@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_regen._trace.format import SAMPLE_DIMS
-from pymc_regen._trace.read import Draws, align
+from pymc_regen._trace.read import Draws, align, draws_first
 from pymc_regen._types import Array
 
 
@@ -18,7 +18,7 @@ def per_draw(values: Any, draws: Draws, what: str, name: str = "value") -> xr.Da
                 f"{what} must have the dimensions chain and draw, but have {values.dims}."
             )
         aligned = align(values.to_dataset(name=what), draws.posterior, what.lower())
-        return aligned[what].transpose(*SAMPLE_DIMS, ...)
+        return draws_first(aligned[what])
     array = np.asarray(values)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{what} must be an array of numbers, not {type(values).__name__}.")

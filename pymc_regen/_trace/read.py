@@ -1,9 +1,9 @@
 """Draws, tours and weights from a trace of either ArviZ generation."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -16,6 +16,8 @@ from pymc_regen._trace import format as fmt
 from pymc_regen._trace.problems import stored_problems
 from pymc_regen._trace.upgrade import current_attrs
 from pymc_regen._types import Array
+
+_Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray, xr.Variable)
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,8 +182,20 @@ def align(stats: xr.Dataset, posterior: xr.Dataset, what: str = "their statistic
     return stats
 
 
+def draws_first(labelled: _Labelled) -> _Labelled:
+    """With chain and draw in front. xarray refuses to transpose a variable that repeats a dim."""
+    layouts: list[tuple[Hashable, ...]]
+    if isinstance(labelled, xr.Dataset):
+        layouts = [variable.dims for variable in labelled.variables.values()]
+    else:
+        layouts = [labelled.dims]
+    if all(dims[:2] == fmt.SAMPLE_DIMS for dims in layouts if {*fmt.SAMPLE_DIMS} <= {*dims}):
+        return labelled
+    return labelled.transpose(*fmt.SAMPLE_DIMS, ...)
+
+
 def _flat(variable: xr.Variable) -> Array:
-    values = variable.transpose(*fmt.SAMPLE_DIMS, ...).values
+    values = draws_first(variable).values
     return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
 

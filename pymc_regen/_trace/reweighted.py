@@ -8,7 +8,7 @@ import xarray as xr
 from pymc_regen._compat import Trace, make_trace
 from pymc_regen._problems import Problem, to_json
 from pymc_regen._trace import format as fmt
-from pymc_regen._trace.read import Draws, align
+from pymc_regen._trace.read import Draws, align, draws_first
 from pymc_regen._types import Array
 
 
@@ -19,7 +19,7 @@ def join_runs(runs: Sequence[Draws], names: Sequence[str]) -> Draws:
     """
     sizes = [run.tours.draws for run in runs]
     index = {"chain": [0], "draw": np.arange(sum(sizes))}
-    first = runs[0].posterior[list(names)].transpose(*fmt.SAMPLE_DIMS, ...)
+    first = draws_first(runs[0].posterior[list(names)])
     values = [run.values(names) for run in runs]
     posterior = xr.Dataset(
         {n: (first[n].dims, np.concatenate([v[n] for v in values])[None]) for n in names},
@@ -85,7 +85,7 @@ def write_reweighted(
 def resample(weighted: Draws) -> xr.Dataset:
     """The draws, each repeated as its weight asks, in their order and with no randomness."""
     picks = systematic_resample(weighted.weights.normalised)
-    ordered = weighted.posterior.transpose(*fmt.SAMPLE_DIMS, ...)
+    ordered = draws_first(weighted.posterior)
     values = weighted.values()
     data = {name: v[picks].reshape(*weighted.shape, *v.shape[1:]) for name, v in values.items()}
     return ordered.assign({name: (ordered[name].dims, array) for name, array in data.items()})

@@ -70,7 +70,7 @@ def test_values_must_be_given_for_each_draw(fn):
         (4.39682, 0.0523, "4.397 ± 0.052"),
         (1.23456e200, 2.1e197, "1.2346e+200 ± 2.1e+197"),
         (1.0, 0.0, "1 ± 0"),
-        (1.5, np.nan, "1.5 ± nan"),
+        (1.5, np.nan, "1.5 (error unknown)"),
     ],
 )
 def test_digits_follow_the_error(value, error, text):

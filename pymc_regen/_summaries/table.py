@@ -1,0 +1,65 @@
+"""A summary whose warnings are shown in full, which pandas would cut to 50 characters."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from pymc_regen._display import as_html, html_warnings, text_warnings
+from pymc_regen._problems import Problem
+from pymc_regen._summaries.column_checks import merged
+
+WARNING = "warning"
+
+
+class WarnedTable(pd.DataFrame):
+    """A DataFrame that prints its warnings above it, and only their kinds in the column."""
+
+    _metadata = ["_problems"]  # noqa: RUF012
+    #: The sentences that make up each text of the column.
+    _problems: Mapping[str, Sequence[Problem]] = {}
+
+    @property
+    def _constructor(self) -> Any:
+        return _table
+
+    def __repr__(self) -> str:
+        problems, brief = self._parts()
+        with pd.option_context("display.max_colwidth", None):
+            return "\n".join([*text_warnings(problems), repr(brief)])
+
+    def _repr_html_(self) -> str | None:
+        problems, brief = self._parts()
+        with pd.option_context("display.max_colwidth", None):
+            table = brief._repr_html_()
+        return table and as_html(html_warnings(problems) + table)
+
+    def _parts(self) -> tuple[list[Problem], pd.DataFrame]:
+        brief = pd.DataFrame(self)
+        if not _has_warnings(brief):  # The column was changed in place.
+            return [], brief
+        texts = [text if isinstance(text, str) else "" for text in brief[WARNING]]
+        rows = [self._problems.get(text, [Problem(text)] if text else []) for text in texts]
+        kinds = [", ".join(dict.fromkeys(found.kind for found in row)) for row in rows]
+        return merged(p for row in rows for p in row), brief.assign(**{WARNING: kinds})
+
+
+def with_warnings(table: pd.DataFrame, rows: Sequence[Sequence[Problem]]) -> pd.DataFrame:
+    """The table with a last column for the problems of each row."""
+    texts = [" ".join(row) for row in rows]
+    result = _table(table.assign(**{WARNING: texts}))
+    if isinstance(result, WarnedTable):
+        result._problems = dict(zip(texts, rows, strict=True))
+    return result
+
+
+def _table(*args: Any, **kwargs: Any) -> pd.DataFrame:
+    """A table with nothing to warn of, such as a slice without the column, is a plain one."""
+    table = pd.DataFrame(*args, **kwargs)
+    return WarnedTable(table) if _has_warnings(table) else table
+
+
+def _has_warnings(table: pd.DataFrame) -> bool:
+    if list(table.columns).count(WARNING) != 1:
+        return False
+    return any(isinstance(text, str) and text for text in table[WARNING])
