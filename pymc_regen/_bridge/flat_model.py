@@ -21,14 +21,15 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_regen._bridge.conventions import BambiConvention, Convention
 from pymc_regen._bridge.evaluator import Evaluator
-from pymc_regen._bridge.graphs import generators, plain_tensor, with_counted_indicators
+from pymc_regen._bridge.graphs import generators, is_random, plain_tensor, with_counted_indicators
 from pymc_regen._bridge.joint_density import JointDensity
 from pymc_regen._bridge.layout import Layout
 from pymc_regen._bridge.models import ModelLike, is_bambi, pymc_model
 from pymc_regen._types import Array
 
 _KEPT_MODELS = 8
-_START_ATTEMPTS = 20
+#: After the attempts with the whole jitter, the share of it that further ones use.
+_LAST_JITTERS = (0.1,) * 9 + (0.0,)
 _recent: "OrderedDict[tuple[int, bool], FlatModel]" = OrderedDict()
 
 
@@ -113,6 +114,23 @@ class FlatModel:
                     "A model with pm.Simulator cannot regenerate: it has no density to evaluate. "
                     "Use pm.sample_smc, or write the likelihood out."
                 )
+        if names := self._random_terms:
+            raise ValueError(
+                f"The density of {', '.join(names)} holds a random draw, as from a `.dist()`, so "
+                "it changes from one evaluation to the next and cannot regenerate. Make that draw "
+                "a named variable of the model, or fix it as data."
+            )
+
+    @cached_property
+    def _random_terms(self) -> list[str]:
+        model = self.model
+        try:
+            terms = self.term_graphs
+        except ValueError:  # PyMC refuses one in a variable's density, but does not say whose.
+            if names := [rv.name for rv in model.basic_RVs if _draws_in_logp(model, rv)]:
+                return names
+            raise
+        return [term.name for term in model.potentials if is_random(terms[term.name])]
 
     def logp(self, position: Array) -> float:
         """The log density with its Jacobian; -inf where it is not a number."""
@@ -182,7 +200,12 @@ class FlatModel:
         return flat.reshape(*batch, self.layout.size)
 
     def starts(
-        self, rng: np.random.Generator, n: int, initvals: Any = None, spread: float = 1.0
+        self,
+        rng: np.random.Generator,
+        n: int,
+        initvals: Any = None,
+        spread: float = 1.0,
+        attempts: int = 10,
     ) -> list[Array]:
         """PyMC's initial point, jittered uniformly by ``spread``, where the density is finite.
 
@@ -200,10 +223,7 @@ class FlatModel:
             [self.layout.ravel(makers[i % len(makers)](int(seeds[i]))) for i in range(n)]
         )
         starts, pending = centres.copy(), np.arange(n)
-        for attempt in range(_START_ATTEMPTS):
-            shrink = (
-                1.0 if attempt < _START_ATTEMPTS // 2 else 0.1 * (attempt + 1 < _START_ATTEMPTS)
-            )
+        for shrink in (1.0,) * attempts + _LAST_JITTERS:
             jitter = rng.uniform(-spread, spread, (len(pending), self.layout.size))
             starts[pending] = centres[pending] + shrink * jitter * ~self.layout.discrete
             pending = pending[~np.isfinite(self.logp_batch(starts[pending]))]
@@ -306,6 +326,14 @@ class FlatModel:
             return pm.compile(
                 [position], outputs, mode=mode, on_unused_input="ignore", trust_input=True
             )
+
+
+def _draws_in_logp(model: pm.Model, rv: Variable) -> bool:
+    try:
+        model.logp([rv])
+    except ValueError as error:
+        return "Random variables detected" in str(error)
+    return False
 
 
 def _parts(model: pm.Model) -> list[Any]:

@@ -6,6 +6,7 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable
 from pytensor.graph.rewriting.basic import NodeRewriter, in2out, node_rewriter
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar import Add, Sub
 from pytensor.tensor.elemwise import Elemwise
@@ -29,6 +30,13 @@ def generators(graphs: Iterable[Variable]) -> list[Variable]:
     return [v for v in ancestors(graphs) if isinstance(v.type, RandomType) and not v.owner]
 
 
+def is_random(graph: Variable) -> bool:
+    """Whether a value depends on a random draw, and not just on the shape of one."""
+    if not generators([graph]):
+        return False
+    return bool(generators([rewrite_graph(graph, ("ShapeOpt", "canonicalize"), clone=True)]))
+
+
 def rewritten(graphs: Sequence[Variable], rewriter: NodeRewriter) -> list[Variable]:
     """Copies of the graphs, on the same inputs, after one pass of a rewrite."""
     whole = FunctionGraph(outputs=list(graphs), clone=True, copy_inputs=False)
@@ -39,6 +47,12 @@ def rewritten(graphs: Sequence[Variable], rewriter: NodeRewriter) -> list[Variab
 def adds_booleans(graphs: Iterable[Variable]) -> bool:
     """Whether a sum has the type bool. PyTensor's backends disagree on True + True."""
     return any(map(_is_boolean_sum, ancestors(graphs)))
+
+
+def adds_indicators(graphs: Iterable[Variable]) -> bool:
+    """Whether any sum has a term of the type bool."""
+    sums = (v.owner for v in ancestors(graphs) if v.owner and _is_sum(v.owner))
+    return any(term.type.dtype == "bool" for node in sums for term in node.inputs)
 
 
 def with_counted_indicators(graphs: Sequence[Variable]) -> list[Variable]:

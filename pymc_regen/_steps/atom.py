@@ -26,6 +26,7 @@ from pymc_regen._steps.adapt_rules import MixtureRule, adaptation_rule
 from pymc_regen._steps.arguments import Adapt, Steps
 from pymc_regen._steps.base import RegenerativeStep
 from pymc_regen._steps.inner import InnerSteps
+from pymc_regen._steps.inner_density import check_at_draws
 from pymc_regen._types import Array, Block, Draw, Kernel, Pilot, Tuned
 
 _log = logging.getLogger("pymc.regen")
@@ -143,6 +144,7 @@ class Atom(RegenerativeStep):
     ) -> Tuned:
         flat, tuned = self._flat, self._inner.pool(states)
         draws = np.concatenate([pilot.draws for pilot in pilots])
+        check_at_draws(self._inner.methods, flat, draws)
         density: Density
         if self._reentry is None:
             fit = fit_reentry(

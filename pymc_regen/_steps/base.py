@@ -86,6 +86,7 @@ class RegenerativeStep(BlockedStep):
         if vars is not None:
             covered = get_value_vars_from_user_vars(vars, self._flat.model)
             self._refuse_left_over([var.name for var in self.vars if var not in covered])
+        self._terms = _term_names(self._flat.model)
         self._wrapped = list(wrapped)
         self._reported = self._wrapped if self._reports_wrapped else []
         self._initial_states = self._wrapped_states
@@ -152,6 +153,14 @@ class RegenerativeStep(BlockedStep):
                 f"This {type(self).__name__} was made for another model, or before the model "
                 "was complete. Create it last, inside the model's `with` block."
             )
+        self._refuse_later_terms()
+
+    def _refuse_later_terms(self) -> None:
+        if later := [name for name in _term_names(self._flat.model) if name not in self._terms]:
+            raise ValueError(
+                f"This {type(self).__name__} was made before {', '.join(later)} was added to the "
+                "model, and would ignore it. Create it last, inside the model's `with` block."
+            )
 
     def _end_pilot(self, positions: Array) -> tuple[Pilot, Tuned]:
         """Stop the wrapped steps' tuning, and give what `_fit` takes from this pilot."""
@@ -176,7 +185,7 @@ class RegenerativeStep(BlockedStep):
         return self._built[1]
 
     def _refuse_left_over(self, names: Sequence[str]) -> None:
-        if names:
+        if names := [self._flat.variable_name(name) for name in names]:
             raise ValueError(
                 f"{type(self).__name__} must update every free variable, but these are left to "
                 f"another step: {', '.join(names)}. A chain regenerates only when all of its "
@@ -209,6 +218,7 @@ class RegenerativeStep(BlockedStep):
 
     def setup_chain(self, rng: RandomGenerator, tune: int, draws: int) -> None:
         """Start a new chain with this generator."""
+        self._refuse_later_terms()
         self.rng = get_random_generator(rng, copy=False)
         self.tune = True
         self._tuned, self._recorded = None, []
@@ -229,7 +239,8 @@ class RegenerativeStep(BlockedStep):
         """Make one draw."""
         layout = self._flat.layout
         if len(point) != len(layout.names):
-            self._refuse_left_over([name for name in point if name not in layout.names])
+            users = {var.name: rv.name for var, rv in self._flat.model.values_to_rvs.items()}
+            self._refuse_left_over([users.get(n, n) for n in point if n not in layout.names])
         position = layout.ravel(point)
         if self.tune:
             draw = self._pilot_step(position, self.rng)._replace(regeneration=False)
@@ -285,3 +296,7 @@ class RegenerativeStep(BlockedStep):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_built": None}
+
+
+def _term_names(model: Model) -> list[str]:
+    return [term.name for term in model.observed_RVs + model.potentials]

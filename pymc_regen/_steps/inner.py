@@ -11,11 +11,12 @@ from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods.arraystep import PopulationArrayStepShared
 from pymc.step_methods.compound import BlockedStep, CompoundStep, flat_statname, flatten_steps
 from pymc.step_methods.hmc.base_hmc import BaseHMC
+from pymc.util import get_untransformed_name, is_transformed_name
 
 from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._kernels.atom import Move, sweep
 from pymc_regen._problems import problem, warn
-from pymc_regen._steps import inner_state
+from pymc_regen._steps import inner_density, inner_state
 from pymc_regen._steps.arguments import Steps
 from pymc_regen._steps.base import RegenerativeStep
 from pymc_regen._types import Array, Pilot, Tuned
@@ -44,6 +45,8 @@ class InnerSteps:
             if not hasattr(method, "rng"):  # PyMC's `sampling_state` insists on one
                 method.rng = np.random.default_rng()
         self.vars = [var for method in self.methods for var in method.vars]
+        if step is not None:
+            inner_density.check_near_start(self.methods, flat)
         layout = flat.layout
         entries = dict(zip(layout.names, layout.slices, strict=True))
         self._names = [[var.name for var in method.vars] for method in self.methods]
@@ -212,6 +215,7 @@ def _refuse_unsuitable(method: BlockedStep, model: Model) -> None:
         )
         warn([problem("biased_step", name, cause, "use proposal='uniform'")])
     if foreign := [var.name for var in method.vars if var not in model.value_vars]:
+        foreign = [get_untransformed_name(n) if is_transformed_name(n) else n for n in foreign]
         raise ValueError(
             f"{name} was made for another model, whose variables it updates: {', '.join(foreign)}. "
             "Create it inside this model's `with` block."

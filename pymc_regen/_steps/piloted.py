@@ -19,6 +19,7 @@ from pymc_regen._problems import problem, warn
 from pymc_regen._reentry.density import Density, DensityLike, as_density
 from pymc_regen._reentry.fit import fit_reentry
 from pymc_regen._reentry.storage import pack, unpack
+from pymc_regen._steps.agreement import describe
 from pymc_regen._steps.base import RegenerativeStep
 from pymc_regen._steps.inner import InnerSteps
 from pymc_regen._summaries.weight_checks import MAX_PARETO_K
@@ -141,7 +142,8 @@ class ProposalStep(PilotedStep):
         for pilot in (pilot for pilot in pilots if len(pilot.draws)):
             at_pilots.append(pilot.logp - proposals.density.logpdf(pilot.draws))
             if np.isposinf(at_pilots[-1]).any():
-                missed = pilot.draws[at_pilots[-1].argmax()]
+                flat, worst = self._flat, pilot.draws[at_pilots[-1].argmax()]
+                missed = describe(flat.constrain(worst, flat.free_names))
                 raise ValueError(
                     f"The proposal cannot reach the posterior draw {missed}: {remedy}."
                 )

@@ -170,7 +170,7 @@ class Split(RegenerativeStep):
         if len(starts) >= 10:
             direct = np.array([kernel.draw_start(rng) for _ in range(500)])
             p_values = stats.ks_2samp(starts, direct, method="asymp").pvalue
-            for name, where in zip(layout.names, layout.slices, strict=True):
+            for name, where in zip(self._flat.free_names, layout.slices, strict=True):
                 if np.any(p_values[where] < _FALSE_ALARM / layout.size):
                     raise ValueError(
                         f"While tuning, {name} did not follow the same law at regenerations as in "
