@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from threading import Lock
 from time import monotonic
 from typing import Any
@@ -9,6 +10,17 @@ from typing import Any
 #: Seconds between redraws. Work that ends sooner shows no bar and pays nothing for one.
 _INTERVAL = 0.3
 _PYMC_BLUE = "#1764f4"
+_styles: ContextVar[Any] = ContextVar("progress styles", default=None)
+
+
+@contextmanager
+def themed(theme: object) -> Iterator[None]:
+    """Colour the bars of this block by a ``rich.theme.Theme``. Anything else has no effect."""
+    token = _styles.set(getattr(theme, "styles", None))
+    try:
+        yield
+    finally:
+        _styles.reset(token)
 
 
 @contextmanager
@@ -33,7 +45,7 @@ class _Bar:
         self._description, self._total = description, total
         self._completed = 0
         self._started = self._drawn = monotonic()
-        self._lock = Lock()
+        self._lock, self._styles = Lock(), _styles.get() or {}
         self._bar: Any = None
         self._cell: Any = None
 
@@ -75,7 +87,10 @@ class _Bar:
 
         bar = rich.Progress(
             rich.TextColumn("{task.description}", markup=False),
-            rich.BarColumn(complete_style=_PYMC_BLUE, finished_style=_PYMC_BLUE),
+            rich.BarColumn(
+                complete_style=self._styles.get("bar.complete", _PYMC_BLUE),
+                finished_style=self._styles.get("bar.finished", _PYMC_BLUE),
+            ),
             rich.MofNCompleteColumn(),
             rich.TimeElapsedColumn(),
             rich.TimeRemainingColumn(),

@@ -109,7 +109,6 @@ class Evaluator:
 
     @cached_property
     def _pymc(self) -> Function:
-        _log.debug("Compiling PyMC's own function.")
         return self._compile(None)
 
     @cached_property
@@ -123,6 +122,7 @@ class Evaluator:
             return None
 
     def _compile(self, mode: Mode | None) -> Function:
+        _log.info("Compiling the model's terms, to evaluate them at the draws.")
         options = {"on_unused_input": "ignore", "trust_input": True}
         return pm.compile(self._inputs, self._outputs, mode=mode, **options)
 

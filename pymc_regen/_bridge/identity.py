@@ -6,6 +6,7 @@ does not make another model. Other numbers in the same structure do, wherever th
 
 import hashlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
@@ -39,6 +40,11 @@ def differences(flat: FlatModel, record: ModelRecord, deterministics: bool = Fal
 
     With ``deterministics``, those that both models have are compared too, unless they are random.
     """
+    same_version = pytensor.__version__ == record.pytensor
+    tolerance = _SAME_VERSION_TOLERANCE if same_version else _TOLERANCE
+    sketches = {v.name: _sketch(held_value(v)) for v in density_data(flat) if v.name in record.data}
+    if data := [name for name, x in sketches.items() if abs(x - record.data[name]) > tolerance]:
+        return data
     shapes = dict(zip(flat.layout.names, flat.layout.shapes, strict=True))
     if list(shapes.items()) != list(record.shapes.items()):
         changed = [n for n in shapes | record.shapes if shapes.get(n) != record.shapes.get(n)]
@@ -47,9 +53,6 @@ def differences(flat: FlatModel, record: ModelRecord, deterministics: bool = Fal
         return probe_differences(flat, record.probes, record.pytensor, deterministics)
 
     now = _record(flat, record.positions, deterministics)
-    tolerance = _SAME_VERSION_TOLERANCE if now.pytensor == record.pytensor else _TOLERANCE
-    if data := [n for n, x in now.data.items() if abs(x - record.data.get(n, x)) > tolerance]:
-        return data
 
     def differs(name: str) -> bool:
         if name not in now.terms or name not in record.terms:
@@ -103,7 +106,14 @@ def _telling_rows(positions: Array, discrete: Array) -> list[int]:
 
 
 def _deterministic_sums(flat: FlatModel, positions: Array) -> dict[str, Array]:
-    values = flat.constrain(positions, flat.repeatable_deterministics)
+    """One that cannot be computed is left out: the user need not have asked for it."""
+    try:
+        values = flat.constrain(positions, flat.repeatable_deterministics)
+    except Exception:
+        values = {}
+        for name in flat.repeatable_deterministics:
+            with suppress(Exception):
+                values |= flat.constrain(positions, [name])
     return {
         name: value.reshape(len(positions), value[0].size) @ _weights(value[0].size)
         for name, value in values.items()

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+from pytensor.graph.traversal import ancestors
 
 from pymc_regen._bridge.conventions import INTERFACE_ATTR
 from pymc_regen._bridge.flat_model import FlatModel
@@ -12,7 +13,7 @@ from pymc_regen._compat import Trace, get_group
 from pymc_regen._display import listing
 from pymc_regen._problems import Problem, problem
 from pymc_regen._reweight.values import PASS_BAMBI, free_values
-from pymc_regen._trace.read import Draws, read, sampler_stats
+from pymc_regen._trace.read import Draws, draws_first, read, sampler_stats
 from pymc_regen._trace.schema import read_settings
 from pymc_regen._trace.write import data_arrays
 from pymc_regen._types import Array
@@ -26,7 +27,7 @@ def in_convention(draws: Draws, flat: FlatModel) -> Draws:
     if not flat.convention.shifts or posterior.attrs.get(INTERFACE_ATTR) == "bambi":
         return draws
     values = free_values(draws, flat, as_sampled=True)
-    ordered = posterior.transpose("chain", "draw", ...)
+    ordered = draws_first(posterior)
     changed = {
         name: ordered[name].copy(data=array.reshape(ordered[name].shape))
         for name, array in flat.convention.to_trace(values).items()
@@ -38,8 +39,7 @@ def in_convention(draws: Draws, flat: FlatModel) -> Draws:
 def identity_problems(
     trace: Trace, draws: Draws, flat: FlatModel, values: Mapping[str, Array]
 ) -> list[Problem]:
-    """Ask the stored data, our own record of the model, and the sampler's stored density."""
-    _check_same_data(trace, flat)
+    """Ask our own record of the model, and the sampler's stored density."""
     settings = read_settings(draws.stats.attrs)
     if settings is not None and (names := differences(flat, settings.model)):
         cause = (
@@ -65,7 +65,7 @@ def identity_problems(
 
 def density_disagrees(trace: Trace, flat: FlatModel) -> bool:
     """Whether a trace's data or stored density, if it has its free variables, belie a model."""
-    _check_same_data(trace, flat)
+    check_same_data(trace, flat)
     draws = in_convention(read(trace), flat)
     if any(
         flat.convention.source(n, draws.posterior) not in draws.posterior for n in flat.free_names
@@ -82,24 +82,26 @@ def _verdict(trace: Trace, draws: Draws, flat: FlatModel, values: Mapping[str, A
     return compare_with_stored(flat, values, sampler_stats(trace, draws, STATISTICS), follows)
 
 
-def _check_same_data(trace: Trace, flat: FlatModel) -> None:
+def check_same_data(trace: Trace, flat: FlatModel) -> None:
     """Refuse a model whose data are not those that the trace was sampled with."""
-    inputs = [variable.name for variable in density_data(flat)]
-    for group, arrays in data_arrays(flat.model).items():
+    model, inputs = flat.model, density_data(flat)
+    for group, arrays in data_arrays(model).items():
         stored = get_group(trace, group)
         for name, array in arrays.items():
             if stored is None or name not in stored.data_vars:
                 continue
             then, now = np.ravel(stored[name].values), np.ravel(array)
             numeric = now.dtype.kind in "biuf" and then.dtype.kind in "biuf"
-            if not numeric or (group == "constant_data" and name not in inputs):
+            if not numeric or (group == "constant_data" and model[name] not in inputs):
                 continue
             # Sorted, because the stored dimensions may have been transposed since.
             if stored[name].ndim > 1:
                 then, now = np.sort(then), np.sort(now)
             if then.size != now.size or not np.allclose(then, now, 1e-6, 0, equal_nan=True):
+                behind = set(ancestors([model.rvs_to_values.get(model[name], model[name])]))
+                names = [repr(data.name) for data in inputs if data in behind] or [repr(name)]
                 raise ValueError(
-                    f"The model's data {name!r} are not those stored in the trace. Pass the model "
-                    "as it was sampled: undo any pm.set_data, and put new data in a second model, "
-                    "the target."
+                    f"The model's data {listing(names)} are not those stored in the trace. Pass "
+                    "the model as it was sampled: undo any pm.set_data, and put new data in a "
+                    "second model, the target."
                 )

@@ -2,15 +2,13 @@
 
 from collections.abc import Mapping
 
-import xarray as xr
-
 from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._compat import Trace, get_group
 from pymc_regen._reweight.values import free_values
 from pymc_regen._trace import format as fmt
 from pymc_regen._trace.read import Draws
 from pymc_regen._trace.reweighted import systematic_resample, write_reweighted
-from pymc_regen._trace.write import GroupWriter
+from pymc_regen._trace.write import GroupWriter, labels_of
 from pymc_regen._types import Array
 
 
@@ -23,22 +21,35 @@ def as_trace(weighted: Draws, target: FlatModel | None, sources: list[Trace]) ->
         groups = {name: group for name, group in found.items() if lone and group is not None}
         return write_reweighted(weighted, stats, groups)
 
-    writer, joint, convention = GroupWriter(target.model), target.joint, target.convention
+    writer, joint, convention = _writer(target, weighted), target.joint, target.convention
+    index = {dim: weighted.posterior[dim].values for dim in fmt.SAMPLE_DIMS}
 
-    def labelled(arrays: Mapping[str, Array], attrs: Mapping[str, str]) -> xr.Dataset:
-        by_chain = {name: v.reshape(*weighted.shape, *v.shape[1:]) for name, v in arrays.items()}
-        index = {dim: weighted.posterior[dim].values for dim in fmt.SAMPLE_DIMS}
-        return writer.draws(by_chain, attrs).assign_coords(index)
+    def by_chain(arrays: Mapping[str, Array]) -> dict[str, Array]:
+        return {name: v.reshape(*weighted.shape, *v.shape[1:]) for name, v in arrays.items()}
 
     values = free_values(weighted, target, "target")
     derived = joint.deterministics(values, [n for n in convention.names if n not in values])
     shown = convention.to_trace(values | derived)
-    posterior = labelled({name: shown[name] for name in convention.names}, convention.attrs)
+    shown = by_chain({name: shown[name] for name in convention.names})
+    posterior = writer.draws(shown, convention.attrs).assign_coords(index)
 
     groups = writer.data()
     picks = systematic_resample(weighted.weights.normalised)
     for group, names in ("log_likelihood", joint.likelihoods), ("log_prior", joint.priors):
         if names and all(get_group(source, group) is not None for source in sources):
             resampled = {name: array[picks] for name, array in values.items()}
-            groups[group] = labelled(joint.pointwise(resampled, names), {})
+            terms = by_chain(joint.pointwise(resampled, names))
+            groups[group] = writer.densities(terms).assign_coords(index)
     return write_reweighted(Draws(posterior, weighted.stats), stats, groups)
+
+
+def _writer(target: FlatModel, weighted: Draws) -> GroupWriter:
+    """The run's own labels, as from ``idata_kwargs``, stay unless the target has other ones."""
+    model, (coords, dims) = target.model, labels_of(weighted.posterior)
+    kept = {
+        dim: labels
+        for dim, labels in coords.items()
+        if model.coords.get(dim) is None or list(model.coords[dim]) == list(labels.to_index())
+    }
+    unnamed = dims.keys() & set(target.free_names) - model.named_vars_to_dims.keys()
+    return GroupWriter(model, kept, {name: dims[name] for name in unnamed})

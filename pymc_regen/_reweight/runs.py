@@ -10,7 +10,7 @@ from pymc_regen._bridge.flat_model import FlatModel, flat_model
 from pymc_regen._bridge.models import ModelLike
 from pymc_regen._compat import Trace
 from pymc_regen._problems import Problem, located, problem
-from pymc_regen._reweight.pairing import identity_problems, in_convention
+from pymc_regen._reweight.pairing import check_same_data, identity_problems, in_convention
 from pymc_regen._reweight.values import free_values, log_density
 from pymc_regen._trace.read import Draws, read
 from pymc_regen._trace.reweighted import join_runs
@@ -34,6 +34,7 @@ class Run:
         flat = flat_model(model)
         flat.check_regenerable()
         draws = in_convention(unweighted(trace), flat)
+        check_same_data(trace, flat)  # first, as new data may have resized a variable
         values = free_values(draws, flat)
         return cls(trace, draws, flat, values, identity_problems(trace, draws, flat, values))
 

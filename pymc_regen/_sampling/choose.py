@@ -7,6 +7,7 @@ from weakref import WeakSet
 
 import pymc as pm
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from pymc.step_methods.compound import BlockedStep, CompoundStep
 
 from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._reentry.density import DensityLike
@@ -30,19 +31,18 @@ def choose_sampler(
     *,
     adapt: Adapt | None = None,
     nuts: Mapping[str, Any] | None = None,
+    step_options: Mapping[str, Mapping[str, Any]] | None = None,
+    compile_kwargs: Mapping[str, Any] | None = None,
     engine: bool = True,
 ) -> TourSampler:
     """The compiled engine where it can serve, else PyMC's steps in an `Atom`.
 
-    ``step`` may be a sampler that this function returned earlier.
+    ``step`` may be a sampler that this function returned earlier. ``step_options``, by the name of
+    a step, and ``compile_kwargs`` go to the steps that PyMC assigns.
     """
     flat.check_regenerable()
     nuts, adapt = dict(nuts or {}), None if adapt is False else adapt
-    if step is not None and nuts:
-        raise ValueError(
-            f"{', '.join(nuts)} has no effect when `step` is given. Pass it to the step method "
-            "itself, as in pm.NUTS(target_accept=0.9)."
-        )
+    options = {**(step_options or {}), **({"nuts": nuts} if nuts else {})}
     if isinstance(step, list | tuple) and len(step) == 1:
         [step] = step
     if isinstance(step, RegenerativeStep | TourSampler):
@@ -51,15 +51,46 @@ def choose_sampler(
                 f"`reentry` and `adapt` have no effect on {type(step).__name__}, which "
                 "regenerates already. Pass them to rg.Atom itself."
             )
+        _refuse_unused(options, step)
         return StepSampler(step, flat) if isinstance(step, RegenerativeStep) else step
-    plain = step is None and reentry is None and adapt is None
+    plain = step is None and reentry is None and adapt is None and not step_options
     if engine and plain and set(nuts) <= _ENGINE_OPTIONS and (compiled := _engine(flat, nuts)):
         return compiled
-    if nuts:
-        given, chosen = assign_step_methods(flat.model, methods=pm.step_methods.STEP_METHODS)
-        options = {"nuts": nuts} if pm.NUTS in chosen else {}
-        step = instantiate_steppers(flat.model, given, chosen, step_kwargs=options)
+    step = _completed(flat, step, options, compile_kwargs)
     return StepSampler(Atom(step, reentry, adapt=adapt, model=flat.model), flat)
+
+
+def _completed(
+    flat: FlatModel,
+    step: Steps | None,
+    options: Mapping[str, Mapping[str, Any]],
+    compile_kwargs: Mapping[str, Any] | None,
+) -> Steps | None:
+    """As in ``pm.sample``, PyMC assigns steps to the variables that have none."""
+    given: list[Any] = (
+        [] if step is None else list(step) if isinstance(step, list | tuple) else [step]
+    )
+    if not all(isinstance(part, BlockedStep | CompoundStep) for part in given):
+        return step  # Atom says what is wrong.
+    chosen = {}
+    if {var for part in given for var in part.vars} < set(flat.model.value_vars):
+        given, chosen = assign_step_methods(flat.model, given, pm.step_methods.STEP_METHODS)
+    used = {kind.name: options[kind.name] for kind in chosen if kind.name in options}
+    # `target_accept` is a habit, and harmless where PyMC has chosen other steps than NUTS.
+    spared = {"nuts"} if step is None else set()
+    _refuse_unused({n: v for n, v in options.items() if n not in {*used, *spared}}, step)
+    extra = dict(compile_kwargs) if compile_kwargs else None
+    return instantiate_steppers(flat.model, given, chosen, step_kwargs=used, compile_kwargs=extra)
+
+
+def _refuse_unused(options: Mapping[str, Mapping[str, Any]], step: object) -> None:
+    for name, own in options.items():
+        reason = "here" if step is None else "when `step` is given"
+        raise ValueError(
+            f"{', '.join(own) if name == 'nuts' else name} has no effect {reason}, as no variable "
+            "is left to that step. Pass options to a step method itself, as in "
+            "step=pm.NUTS(target_accept=0.9)."
+        )
 
 
 def _engine(flat: FlatModel, options: Mapping[str, Any]) -> TourSampler | None:

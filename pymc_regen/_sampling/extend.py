@@ -2,8 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
-from time import perf_counter
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import xarray as xr
 
 from pymc_regen._bridge.conventions import INTERFACE_ATTR
 from pymc_regen._bridge.flat_model import FlatModel, flat_model
-from pymc_regen._bridge.identity import differences, record_model
+from pymc_regen._bridge.identity import differences
 from pymc_regen._bridge.models import ModelLike
 from pymc_regen._compat import Trace, get_group, group_names
 from pymc_regen._display import listing
@@ -22,11 +21,13 @@ from pymc_regen._sampling.choose import choose_sampler
 from pymc_regen._sampling.engine import CompiledNUTS
 from pymc_regen._sampling.execution.protocol import TourSampler
 from pymc_regen._sampling.execution.tasks import Runner
-from pymc_regen._sampling.output import Arrays, Output
+from pymc_regen._sampling.output import Arrays, Output, density_terms, missing_free_variables
 from pymc_regen._sampling.parallel_tours import MAX_TOUR_LENGTH, draw_tours, finish_tours
-from pymc_regen._sampling.reporting import log_result, quietly
+from pymc_regen._sampling.reporting import Clock, in_users_terms, log_result, quietly
 from pymc_regen._trace import format as fmt
+from pymc_regen._trace.read import draws_first
 from pymc_regen._trace.schema import RunState, read_state
+from pymc_regen._trace.write import labels_of
 from pymc_regen._types import Array, Block
 
 _log = logging.getLogger("pymc.regen")
@@ -82,6 +83,8 @@ def extend(
     --------
     >>> longer = rg.extend(idata, 4000, model=model)
     """
+    show = bool(progressbar) and not quiet
+    clock = Clock(show)
     if draws is not None and tours is not None:
         raise ValueError("Give `draws` or `tours`, not both: either one fixes the run's length.")
     draws = None if draws is None else check.whole_number("draws", draws)
@@ -93,11 +96,11 @@ def extend(
     settings = state.settings
     seed = settings.seed if random_seed is None else check.seed_of(random_seed)
     posterior, stats = _whole_run(data, state)
-    flat = flat_model(model)
-    _check_same_model(data, flat, state)
 
-    show = bool(progressbar) and not quiet
     with quietly(quiet):
+        clock.announce(model)
+        flat = flat_model(model)
+        _check_same_model(data, flat, state)
         output = _same_output(data, posterior, flat, state.last[0])
         chains, length = state.shape
         draws = draws or length
@@ -107,35 +110,40 @@ def extend(
         closed = bool(stats.attrs.get(fmt.CLOSED_ATTR))
         extensions = state.extensions + 1
 
-        began = perf_counter()
         workers = min(cores, chains) if tours is None else cores
-        with Runner(sampler, state.tuned, seed, extensions, workers, executor) as runner:
+        tails: list[Block] = []
+        made: list[Block] = []
+        with clock.while_sampling(), ExitStack() as running:
+            runner = Runner(sampler, state.tuned, seed, extensions, workers, executor)
+            running.enter_context(runner)
             if tours is None:
                 made = draw_chains(runner, [None if closed else x for x in state.last], draws, show)
-                arrays = _join([old, output.arrays(made)])
-                last = np.array([chain.positions[-1] for chain in made])
-            else:
-                tails: list[Block] = []
-                if not closed:
-                    ages = np.argmax(old.stats[fmt.REGENERATION][:, ::-1], axis=1) + 1
-                    tails = finish_tours(runner, list(state.last), ages, max_tour_length)
-                made = []
-                if tours:
-                    made = draw_tours(runner, tours, max_tour_length, output.check_size, show)
-                arrays, last = _as_one_chain(old, tails, made, output), state.last[-1:]
-        seconds = perf_counter() - began
+            elif not closed:
+                ages = np.argmax(old.stats[fmt.REGENERATION][:, ::-1], axis=1) + 1
+                tails = finish_tours(runner, list(state.last), ages, max_tour_length)
+            if tours:
+                made = draw_tours(runner, tours, max_tour_length, output.check_size, show)
+            output.rescue.stop_workers(running)
 
+        if tours is None:
+            arrays = _join([old, output.arrays(made)])
+            last = np.array([chain.positions[-1] for chain in made])
+        else:
+            arrays, last = _as_one_chain(old, tails, made, output), state.last[-1:]
         timing = {
-            "sampling_time": float(posterior.attrs.get("sampling_time", 0)) + seconds,
+            "sampling_time": float(posterior.attrs.get("sampling_time", 0)) + clock.sampling,
             "tuning_steps": settings.tune,
         }
         chains, length = arrays.stats[fmt.REGENERATION].shape
         if settings.model.probes is not None:
             visited = np.concatenate([state.last, *(block.positions for block in made)])
-            settings = replace(settings, model=record_model(flat, visited))
-        state = RunState(settings, runner.tuned, last, (chains, length), extensions)
-        trace = output.trace(arrays, state, tours is not None, timing, _other_groups(data))
-        log_result(trace, seconds, compute_convergence_checks)
+            settings = output.with_record(settings, visited)
+        attrs = output.state_attrs(
+            RunState(settings, runner.tuned, last, (chains, length), extensions)
+        )
+        trace = output.trace(arrays, tours is not None, timing, attrs, _other_groups(data))
+        log_result(trace, clock, compute_convergence_checks, output.rescue)
+    output.rescue.warn()
     return trace
 
 
@@ -183,34 +191,33 @@ def _same_output(data: Trace, posterior: xr.Dataset, flat: FlatModel, example: A
     names = [str(name) for name in posterior.data_vars if name in known]
     lost = [name for name in posterior.data_vars if name not in known]
     lost += [name for name in group_names(data) if name in _PREDICTIVE_GROUPS]
+    coords, dims = labels_of(posterior)
+    options: dict[str, Any] = {"coords": coords, "dims": dims}
+    for name, terms in density_terms(flat).items():
+        if (group := get_group(data, name)) is not None:
+            computable = [] if missing_free_variables(flat, names) else terms
+            options[name] = [term for term in group.data_vars if term in computable]
+            lost += [f"{name}[{term}]" for term in group.data_vars if term not in computable]
     if lost:
         _log.warning("The extended trace leaves out %s. Compute them again.", lost)
-    labelled = [str(dim) for dim in posterior.indexes if dim not in fmt.SAMPLE_DIMS]
-    options: dict[str, Any] = {
-        "dims": {n: [d for d in posterior[n].dims if d not in fmt.SAMPLE_DIMS] for n in names},
-        "coords": {dim: posterior[dim].values for dim in labelled},
-    }
-    for name in _DENSITY_GROUPS:
-        if (group := get_group(data, name)) is not None:
-            options[name] = list(group.data_vars)
     return Output(flat, example, names, options)
 
 
 def _same_sampler(flat: FlatModel, state: RunState, **given: Any) -> TourSampler:
     settings = state.settings
+    used = in_users_terms(settings.sampler, flat)
     options = settings.options | {k: v for k, v in given.items() if v is not None}
     if "nuts" not in options and options.get("step") is None:
         options.pop("step", None)  # NUTS had arguments that only a step can bring back.
     if missing := [name for name in given if name not in options]:
         raise ValueError(
-            f"This run used {settings.sampler} with its own `{'` and `'.join(missing)}`, which "
+            f"This run used {used} with its own `{'` and `'.join(missing)}`, which "
             "a trace cannot hold. Pass the same to rg.extend."
         )
     sampler = choose_sampler(flat, **options, engine=settings.sampler == CompiledNUTS.name)
     if sampler.name != settings.sampler:
-        raise ValueError(
-            f"This run was tuned for {settings.sampler}, and cannot go on with {sampler.name}."
-        )
+        other = in_users_terms(sampler.name, flat)
+        raise ValueError(f"This run was tuned for {used}, and cannot go on with {other}.")
     try:
         sampler.run(state.tuned, np.random.default_rng(0), draws=1)
     except KeyError as error:
@@ -227,7 +234,7 @@ def _other_groups(data: Trace) -> dict[str, Any]:
 
 
 def _arrays(group: xr.Dataset, names: Sequence[str]) -> dict[str, Array]:
-    return {name: group[name].transpose(*fmt.SAMPLE_DIMS, ...).values for name in names}
+    return {name: draws_first(group.variables[name]).values for name in names}
 
 
 def _as_one_chain(
@@ -244,13 +251,22 @@ def _as_one_chain(
 
 def _join(parts: Sequence[Arrays]) -> Arrays:
     """Join along the draws. Statistics can differ between versions of PyMC: keep those in all."""
-    return Arrays(
-        *(
+    values, stats = ([part[group] for part in parts] for group in range(2))
+    if not set.intersection(
+        *map(set, values)
+    ):  # All that was stored has failed, and free variables stand in for it.
+        known = {name: array for part in values for name, array in part.items()}
+        values = [
             {
-                name: np.concatenate([group[name] for group in groups], axis=1)
-                for name in groups[0]
-                if all(name in group for group in groups)
+                n: np.full(own[fmt.REGENERATION].shape + v.shape[2:], np.nan)
+                for n, v in known.items()
             }
-            for groups in zip(*parts, strict=True)
-        )
-    )
+            | part
+            for part, own in zip(values, stats, strict=True)
+        ]
+    return Arrays(_in_all(values), _in_all(stats))
+
+
+def _in_all(groups: Sequence[dict[str, Array]]) -> dict[str, Array]:
+    names = [name for name in groups[0] if all(name in group for group in groups)]
+    return {name: np.concatenate([group[name] for group in groups], axis=1) for name in names}

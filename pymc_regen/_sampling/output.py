@@ -1,17 +1,21 @@
 """From blocks of unconstrained draws to the trace that the user asked for."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from pymc_regen._bridge.flat_model import FlatModel
+from pymc_regen._bridge.identity import record_model
 from pymc_regen._compat import Trace, make_trace
+from pymc_regen._display import listing
 from pymc_regen._sampling.memory import check_memory
+from pymc_regen._sampling.rescue import Rescue, first_line
 from pymc_regen._trace import format as fmt
-from pymc_regen._trace.schema import RunState
+from pymc_regen._trace.schema import RunSettings, RunState
 from pymc_regen._trace.write import GroupWriter, named_stats
 from pymc_regen._types import Array, Block
 
@@ -21,11 +25,14 @@ _IDATA_KWARGS = (
     "include_transformed",
     "log_likelihood",
     "log_prior",
+    "sample_dims",
     "save_warmup",
 )
 #: Positions are held in pieces, joined, and stacked by chain.
 _COPIES = 3
 _STATS_BYTES = 128
+
+Attrs = Mapping[str, Any]
 
 
 class Arrays(NamedTuple):
@@ -35,8 +42,20 @@ class Arrays(NamedTuple):
     stats: dict[str, Array]
 
 
+def density_terms(flat: FlatModel) -> dict[str, list[str]]:
+    """The variables that each group of log densities can hold."""
+    return {"log_likelihood": flat.joint.likelihoods, "log_prior": flat.joint.priors}
+
+
+def missing_free_variables(flat: FlatModel, stored: Sequence[str]) -> list[str]:
+    return [n for n in flat.free_names if flat.convention.source(n, stored) not in stored]
+
+
 class Output:
-    """Settles what will be stored, so that a bad request fails before sampling and not after."""
+    """Settles what will be stored, so that a bad request fails before sampling and not after.
+
+    What still fails afterwards is left out, and ``rescue`` keeps the reason.
+    """
 
     def __init__(
         self,
@@ -45,67 +64,137 @@ class Output:
         var_names: Sequence[str] | None = None,
         idata_kwargs: Mapping[str, Any] | None = None,
     ) -> None:
-        self._flat, self._options = flat, dict(idata_kwargs or {})
-        if unknown := sorted(set(self._options) - set(_IDATA_KWARGS)):
-            raise ValueError(
-                f"`idata_kwargs` has the unknown keys {unknown}. It takes {list(_IDATA_KWARGS)}."
-            )
+        self._flat, self._options = flat, _checked(idata_kwargs)
+        self.rescue = Rescue()
         self.names = self._choose_names(var_names)
-        self._check_densities()
+        self._densities = self._choose_densities()
         self._writer = GroupWriter(
             flat.model, self._options.get("coords"), self._options.get("dims")
         )
-        first = flat.shown(example, self.names)
-        self._writer.check({name: value.shape for name, value in first.items()})
+        first = self._first_values(example)
+        self._writer.check(first)
         self._data = self._writer.data()
         self.draw_bytes = _COPIES * (example.nbytes + _STATS_BYTES)
         self.draw_bytes += sum(value.nbytes for value in first.values())
-        if self._options.get("log_likelihood") and "observed_data" in self._data:
+        if "log_likelihood" in self._densities and "observed_data" in self._data:
             self.draw_bytes += 8 * sum(v.size for v in self._data["observed_data"].values())
 
     def check_size(self, draws: int) -> None:
         check_memory(draws, self.draw_bytes)
 
+    def values(self, positions: Array) -> dict[str, Array]:
+        """The chosen variables or, if one fails, the others and all the free variables."""
+        flat, rescue = self._flat, self.rescue
+        try:
+            with suppress(Exception):  # The culprit is found below.
+                rescue.stop_if_interrupted()
+                return flat.shown(positions, self.names)
+        except KeyboardInterrupt:
+            rescue.interrupted = True
+
+        unconstrained, values = flat.layout.unravel(positions), {}
+        loss = "they are stored on the unconstrained space"
+        with rescue.optional("free variables", loss, "transform them back yourself"):
+            values = flat.shown(positions, flat.free_names)
+        values = (values or unconstrained) | {
+            n: v for n, v in unconstrained.items() if n in self.names and n not in flat.free_names
+        }
+        derived = [var.name for var in flat.model.deterministics if var.name in self.names]
+        remedy = "pm.compute_deterministics can add what is missing"
+        for name in derived:
+            if rescue.interrupted:
+                break
+            with rescue.optional(name, f"the Deterministic {name} is left out", remedy):
+                values |= flat.shown(positions, [name])
+        if rescue.interrupted and (skipped := [name for name in derived if name not in values]):
+            rescue.note(", ".join(skipped), f"Ctrl-C left out {listing(skipped)}", remedy)
+        return {name: values[name] for name in self.names if name in values} | values
+
     def arrays(self, chains: Sequence[Block]) -> Arrays:
         """Chains of equal length on the model's own scale."""
-        stats = [named_stats(chain) for chain in chains]
-        return Arrays(
-            self._flat.shown(np.stack([chain.positions for chain in chains]), self.names),
-            {name: np.stack([own[name] for own in stats]) for name in stats[0]},
-        )
+        positions = np.stack([chain.positions for chain in chains])
+        return Arrays(self.values(positions), _stacked_stats(chains))
 
-    def warm_up_groups(self, pilots: Sequence[Block], timing: Mapping[str, Any]) -> dict[str, Any]:
-        if not len(pilots[0]):
-            return {}
-        values, stats = self.arrays(pilots)
-        return {
-            f"warmup_{fmt.POSTERIOR}": self._writer.draws(values, timing),
-            f"warmup_{fmt.SAMPLE_STATS}": self._writer.stats(stats, timing),
-        }
+    def warm_up_groups(self, pilots: Sequence[Block], timing: Attrs) -> dict[str, xr.Dataset]:
+        loss, remedy = "the warm-up groups are left out", "store fewer variables with var_names"
+        with self.rescue.optional("warm-up", loss, remedy):
+            if len(pilots[0]):
+                self.rescue.stop_if_interrupted()
+                values = self._flat.shown(np.stack([p.positions for p in pilots]), self.names)
+                stats = _stacked_stats(pilots)
+                return {
+                    f"warmup_{fmt.POSTERIOR}": self._writer.draws(values, timing),
+                    f"warmup_{fmt.SAMPLE_STATS}": self._writer.stats(stats, timing),
+                }
+        return {}
+
+    def with_record(self, settings: RunSettings, visited: Array) -> RunSettings:
+        """The same settings, with the model recorded at draws of the run if that can be done."""
+        loss = "a wrong model is less sure to be noticed"
+        with self.rescue.optional("record", loss, "take care to pass this one as model="):
+            self.rescue.stop_if_interrupted()
+            return replace(settings, model=record_model(self._flat, visited))
+        return settings
+
+    def state_attrs(self, state: RunState) -> dict[str, str]:
+        loss = "the tuned sampler is not stored"
+        with self.rescue.optional("tuning", loss, "sample again in place of rg.extend"):
+            return state.to_attrs()
+        return {}
 
     def trace(
         self,
         arrays: Arrays,
-        state: RunState,
         closed: bool,
-        timing: Mapping[str, Any],
+        attrs: Attrs,
+        stats_attrs: Attrs,
         more_groups: Mapping[str, xr.Dataset],
     ) -> Trace:
+        """``attrs`` go to both the draws and their statistics."""
         marks = {fmt.FORMAT_ATTR: fmt.FORMAT_VERSION, **({fmt.CLOSED_ATTR: 1} if closed else {})}
-        stats = self._writer.stats(arrays.stats, {**timing, **marks, **state.to_attrs()})
-        posterior = self._writer.draws(arrays.values, {**timing, **self._flat.convention.attrs})
-        trace = make_trace(
-            {fmt.POSTERIOR: posterior, fmt.SAMPLE_STATS: stats, **self._data, **more_groups}
-        )
-        for group in ("log_likelihood", "log_prior"):
-            if wanted := self._options.get(group):
-                getattr(pm.stats, f"compute_{group}")(
-                    trace,
-                    var_names=None if wanted is True else wanted,
-                    model=self._flat.model,
-                    progressbar=False,
+
+        def main_groups(writer: GroupWriter) -> dict[str, xr.Dataset]:
+            return {
+                fmt.POSTERIOR: writer.draws(
+                    arrays.values, {**attrs, **self._flat.convention.attrs}
+                ),
+                fmt.SAMPLE_STATS: writer.stats(arrays.stats, {**attrs, **marks, **stats_attrs}),
+            }
+
+        densities = self._density_groups(arrays.values)
+        loss = "they are stored without their dims, coords and other groups"
+        with self.rescue.optional("labels", loss, "label them with rename and assign_coords"):
+            return make_trace(main_groups(self._writer) | self._data | {**more_groups} | densities)
+        return make_trace(main_groups(GroupWriter(None)))
+
+    def _density_groups(self, values: Mapping[str, Array]) -> dict[str, xr.Dataset]:
+        flat, groups = self._flat, {}
+        for group, names in self._densities.items():
+            remedy = f"pm.stats.compute_{group} can add it"
+            with self.rescue.optional(group, f"the group {group} is left out", remedy):
+                self.rescue.stop_if_interrupted()
+                sources = [flat.convention.source(name, values) for name in flat.free_names]
+                chains, draws = values[sources[0]].shape[:2]
+                rows = {n: values[n].reshape(chains * draws, *values[n].shape[2:]) for n in sources}
+                terms = flat.joint.pointwise(flat.convention.to_model(rows), names)
+                groups[group] = self._writer.densities(
+                    {name: v.reshape(chains, draws, *v.shape[1:]) for name, v in terms.items()}
                 )
-        return trace
+        return groups
+
+    def _first_values(self, example: Array) -> dict[str, Array]:
+        try:
+            return self._flat.shown(example, self.names)
+        except Exception:
+            for name in self.names:
+                try:
+                    self._flat.shown(example, [name])
+                except Exception as error:
+                    raise ValueError(
+                        f"{name} cannot be computed at the starting point ({first_line(error)}). "
+                        "Mend it, or leave it out with `var_names`."
+                    ) from error
+            raise
 
     def _choose_names(self, var_names: Sequence[str] | None) -> list[str]:
         model = self._flat.model
@@ -123,14 +212,44 @@ class Output:
             )
         return [name for name in names + transformed if name in wanted]
 
-    def _check_densities(self) -> None:
-        model = self._flat.model
-        for group, rvs in (("log_likelihood", model.observed_RVs), ("log_prior", model.free_RVs)):
-            wanted = self._options.get(group)
-            if not wanted:
+    def _choose_densities(self) -> dict[str, list[str]]:
+        chosen = {}
+        for group, known in density_terms(self._flat).items():
+            if not (wanted := self._options.get(group)):
                 continue
-            if missing := [rv.name for rv in model.free_RVs if rv.name not in self.names]:
+            if missing := missing_free_variables(self._flat, self.names):
                 raise ValueError(f"{group} needs the draws of {missing}. Add them to `var_names`.")
-            known = [rv.name for rv in rvs]
-            if wanted is not True and not set(wanted) <= set(known):
+            names = [wanted] if isinstance(wanted, str) else wanted
+            names = list(names) if np.iterable(names) else known
+            if not all(name in known for name in names):
                 raise ValueError(f"{group} must be True or a list from {known}; got {wanted!r}.")
+            if names:
+                chosen[group] = names
+        return chosen
+
+
+def _checked(idata_kwargs: Mapping[str, Any] | None) -> dict[str, Any]:
+    if not isinstance(idata_kwargs or {}, Mapping):
+        raise TypeError(f"`idata_kwargs` must be a dict; got {idata_kwargs!r}.")
+    options = dict(idata_kwargs or {})
+    if unknown := sorted(set(options) - set(_IDATA_KWARGS)):
+        raise ValueError(
+            f"`idata_kwargs` has the unknown keys {unknown}. It takes {list(_IDATA_KWARGS)}. Add "
+            "other groups to the trace afterwards."
+        )
+    for key in ("coords", "dims"):
+        if not (options.get(key) is None or isinstance(options[key], Mapping)):
+            raise TypeError(f"`idata_kwargs[{key!r}]` must be a dict; got {options[key]!r}.")
+    if tuple(options.get("sample_dims") or fmt.SAMPLE_DIMS) != fmt.SAMPLE_DIMS:
+        raise ValueError(
+            "Tours run along chain and draw, so `sample_dims` must be those. Rename or stack them "
+            "afterwards."
+        )
+    return options
+
+
+def _stacked_stats(chains: Sequence[Block]) -> dict[str, Array]:
+    """A checkpoint may hold chains that an older version made, with fewer statistics."""
+    stats = [named_stats(chain) for chain in chains]
+    shared = [name for name in stats[0] if all(name in own for own in stats)]
+    return {name: np.stack([own[name] for own in stats]) for name in shared}

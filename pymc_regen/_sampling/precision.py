@@ -14,6 +14,7 @@ from pymc_regen._sampling.arguments import positive_number
 from pymc_regen._sampling.execution.tasks import Runner
 from pymc_regen._sampling.parallel_tours import ParallelTours
 from pymc_regen._sampling.reporting import until_interrupted
+from pymc_regen._sampling.rescue import Rescue, first_line
 from pymc_regen._summaries.run_checks import tours_for_stable_lengths
 from pymc_regen._types import Block
 
@@ -33,6 +34,7 @@ class Precision:
         names: Sequence[str],
         target: float | Mapping[str, float],
         relative: bool,
+        rescue: Rescue,
     ) -> None:
         targets = target if isinstance(target, Mapping) else dict.fromkeys(names, target)
         if not targets or not set(targets) <= set(names):
@@ -40,7 +42,7 @@ class Precision:
                 f"`target_mcse` must name variables from {list(names)}; got {list(targets)}."
             )
         self._targets = {name: positive_number("target_mcse", v) for name, v in targets.items()}
-        self._flat, self._relative = flat, relative
+        self._flat, self._relative, self._rescue = flat, relative, rescue
 
     def draw(
         self, runner: Runner, tours: int, draws: int, max_draws: int, tour_cap: int, show: bool
@@ -63,7 +65,14 @@ class Precision:
         while True:
             chain = source.run(tours, advance, max_draws)
             pieces = Tours.from_indicators(chain.regeneration, closed=True)
-            excess, name = self._worst(chain, Weights(pieces))
+            try:
+                excess, name = self._worst(chain, Weights(pieces))
+            except Exception as error:
+                cause = (
+                    f"target_mcse could not be checked, because of an error ({first_line(error)})"
+                )
+                self._rescue.note("target_mcse", cause, "add draws with rg.extend")
+                return chain
             made = len(pieces)
             if made < tours:
                 if excess > 1:

@@ -1,16 +1,97 @@
 """What a run tells the user while it goes on and when it ends."""
 
 import logging
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from time import perf_counter
+from weakref import WeakSet
 
+from numba.core import event
+
+from pymc_regen._bridge.flat_model import FlatModel
+from pymc_regen._bridge.models import ModelLike, built_by_bambi, pymc_model
 from pymc_regen._compat import Trace, get_group
+from pymc_regen._display import listing
+from pymc_regen._problems import problem, warn
+from pymc_regen._sampling.rescue import Rescue
 from pymc_regen._summaries.diagnose import diagnose
 from pymc_regen._summaries.run_checks import MAX_DIVERGENT_SHARE
 from pymc_regen._trace import format as fmt
 from pymc_regen._types import Block
 
 _log = logging.getLogger("pymc.regen")
+
+_announced: WeakSet[ModelLike] = WeakSet()
+
+
+class Clock(event.Listener):
+    """Times a whole call, and says when it compiles.
+
+    All before sampling counts as compilation, and so does numba's work on first use after that.
+    """
+
+    def __init__(self, show: bool) -> None:
+        self._show, self._began = show, perf_counter()
+        self._compiling = self.sampling = 0.0
+        self._silent_process: int | None = os.getpid()  # forked workers inherit this listener
+
+    def announce(self, model: ModelLike | None) -> None:
+        """A model is compiled the first time that it is sampled."""
+        if (inner := pymc_model(model)) not in _announced:
+            _announced.add(inner)
+            self._say("Compiling the model...")
+
+    @contextmanager
+    def while_sampling(self) -> Iterator[None]:
+        began, timer = perf_counter(), event.TimingListener()
+        with (
+            event.install_listener("numba:compiler_lock", timer),
+            event.install_listener("numba:compile", self),
+        ):
+            yield
+        late = timer.duration if timer.done else 0.0
+        self._compiling = began - self._began + late
+        self.sampling = perf_counter() - began - late
+
+    def on_start(self, event: event.Event) -> None:
+        if self._silent_process == os.getpid():
+            self._silent_process = None
+            self._say("Compiling the sampler...")
+
+    def on_end(self, event: event.Event) -> None:
+        pass
+
+    def account(self) -> str:
+        total = perf_counter() - self._began
+        return (
+            f"The run took {total:.1f} seconds: {self._compiling:.1f} compiling, "
+            f"{self.sampling:.1f} sampling, and {total - self._compiling - self.sampling:.1f} "
+            "storing and checking."
+        )
+
+    def _say(self, text: str) -> None:
+        if _log.isEnabledFor(logging.INFO):
+            _log.info(text)
+        elif self._show:  # Whoever wants a progress bar wants this too.
+            print(text, flush=True)
+
+
+def in_users_terms(sampler: str, flat: FlatModel) -> str:
+    """A sampler's stored name, with ``tau`` in place of ``tau_log__``."""
+    for name in sorted(flat.layout.names, key=len, reverse=True):
+        sampler = sampler.replace(name, flat.variable_name(name))
+    return sampler
+
+
+def warn_of_bambi_backend(flat: FlatModel) -> None:
+    intercepts = [name for name in flat.free_names if name.endswith("Intercept")]
+    if intercepts and flat.bambi is None and built_by_bambi(flat.model):
+        cause = (
+            f"This is the PyMC model behind a Bambi model, whose {listing(intercepts)} is that of "
+            "centred predictors. Bambi's predict will misread it as the uncentred one"
+        )
+        warn([problem("bambi_backend", intercepts, cause, "pass the bambi.Model as model=")])
 
 
 def until_interrupted(
@@ -38,25 +119,30 @@ def quietly(quiet: bool) -> Iterator[None]:
         _log.disabled = before
 
 
-def log_result(trace: Trace, seconds: float, check: bool) -> None:
+def log_result(trace: Trace, clock: Clock, check: bool, rescue: Rescue) -> None:
     """Say what was drawn, and what ``rg.diagnose`` finds wrong with it."""
     if _log.disabled:
         return
     stats = get_group(trace, fmt.SAMPLE_STATS)
     assert stats is not None
-    flags = stats.variables[fmt.REGENERATION].values
+    flags, findings = stats.variables[fmt.REGENERATION].values, []
+    if check:
+        with rescue.optional("checks", "they have not been checked", "call rg.diagnose"):
+            rescue.stop_if_interrupted()
+            findings = _findings(trace, flags.size)
     chains, draws = flags.shape
     _log.info(
-        f"Sampling took {seconds:.1f} seconds. The trace has {chains} chain{'s' * (chains > 1)} "
-        f"of {draws:_} draws, with {flags.sum():_} tours in all."
+        f"{clock.account()} The trace has {chains} chain{'s' * (chains > 1)} of {draws:_} draws, "
+        f"with {flags.sum():_} tours in all."
     )
-    if not check:
-        return
+    for finding in findings:
+        _log.warning("%s", finding)
+
+
+def _findings(trace: Trace, draws: int) -> list[str]:
     report = diagnose(trace)
-    for problem in report.problems:
-        _log.warning("%s", problem)
     divergences = report.statistics["divergences"]
-    if 0 < divergences <= MAX_DIVERGENT_SHARE * flags.size:  # too few for `diagnose` to mind
-        _log.warning(
-            f"{divergences} of the draws diverged. Raise target_accept or reparameterise the model."
-        )
+    if 0 < divergences <= MAX_DIVERGENT_SHARE * draws:  # too few for `diagnose` to mind
+        advice = "Raise target_accept or reparameterise the model."
+        return [*report.problems, f"{divergences} of the draws diverged. {advice}"]
+    return list(report.problems)

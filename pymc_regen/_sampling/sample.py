@@ -1,10 +1,10 @@
 """``rg.sample``: tune once on pooled pilots, then draw tours."""
 
+import inspect
 import logging
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from time import perf_counter
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -13,17 +13,25 @@ from pymc_regen._bridge.flat_model import flat_model
 from pymc_regen._bridge.identity import record_model
 from pymc_regen._bridge.models import ModelLike
 from pymc_regen._compat import Trace
-from pymc_regen._progress import progress
+from pymc_regen._progress import progress, themed
 from pymc_regen._sampling import arguments as check
 from pymc_regen._sampling.chains import draw_chains
 from pymc_regen._sampling.choose import choose_sampler
 from pymc_regen._sampling.execution.checkpoint import Checkpoint
+from pymc_regen._sampling.execution.processes import worker_options
 from pymc_regen._sampling.execution.tasks import Runner, Stream, generator
 from pymc_regen._sampling.memory import check_memory, memory_limit
 from pymc_regen._sampling.output import Output
 from pymc_regen._sampling.parallel_tours import MAX_TOUR_LENGTH, draw_tours
 from pymc_regen._sampling.precision import MIN_TOURS, Precision
-from pymc_regen._sampling.reporting import log_result, quietly
+from pymc_regen._sampling.pymc_arguments import read_pymc_arguments
+from pymc_regen._sampling.reporting import (
+    Clock,
+    in_users_terms,
+    log_result,
+    quietly,
+    warn_of_bambi_backend,
+)
 from pymc_regen._trace.schema import RunSettings, RunState
 
 _log = logging.getLogger("pymc.regen")
@@ -43,7 +51,7 @@ def sample(
     reentry: Any = None,
     adapt: Any = None,
     random_seed: Any = None,
-    progressbar: bool = True,
+    progressbar: bool | str = True,
     quiet: bool = False,
     model: ModelLike | None = None,
     target_accept: float | None = None,
@@ -61,11 +69,13 @@ def sample(
     idata_kwargs: Mapping[str, Any] | None = None,
     discard_tuned_samples: bool = True,
     compute_convergence_checks: bool = True,
+    **kwargs: Any,
 ) -> Trace:
     """Draw from a model's posterior with a sampler that regenerates.
 
     Several pilot runs are pooled into one tuned sampler. Every chain then starts at a
-    regeneration, so no draw is discarded. Ctrl-C returns what has been drawn.
+    regeneration, so no draw is discarded. Ctrl-C returns what has been drawn. If anything fails
+    after sampling, the draws are returned without it, with a warning.
 
     Parameters
     ----------
@@ -89,7 +99,7 @@ def sample(
     random_seed : int, sequence of int or Generator, optional
         Fixes the whole run.
     progressbar : bool, default True
-        Whether to show progress.
+        Whether to show progress, in one bar for all chains.
     quiet : bool, default False
         Show no progress and log nothing.
     model : Model, optional
@@ -128,6 +138,9 @@ def sample(
         If False, keep one pilot for each chain in the warm-up groups.
     compute_convergence_checks : bool, default True
         Whether to log the problems that :func:`diagnose` finds.
+    **kwargs
+        The other arguments of ``pm.sample``, such as ``init``, ``max_treedepth`` or ``mp_ctx``.
+        Each is honoured, or refused with what to do instead: see :doc:`/howto/from-pymc`.
 
     Returns
     -------
@@ -141,6 +154,8 @@ def sample(
     ...     precise = rg.sample(target_mcse=0.01, relative=True)
     >>> rg.summary(idata)
     """
+    show = bool(progressbar) and not quiet
+    clock = Clock(show)
     draws = check.whole_number("draws", draws)
     tours = None if tours is None else check.whole_number("tours", tours)
     if tours is not None and draws != _DEFAULT_DRAWS and target_mcse is None:
@@ -156,58 +171,64 @@ def sample(
     max_draws = check.whole_number("max_draws", max_draws, least=draws if target_mcse else 1)
     max_tour_length = check.whole_number("max_tour_length", max_tour_length)
     spread = 0.0 if pilot_spread == 0 else check.positive_number("pilot_spread", pilot_spread)
-    nuts = check.nuts_options(target_accept, nuts)
+    further = read_pymc_arguments(kwargs, target_accept, nuts, inspect.signature(sample).parameters)
+    if not further.jitters and spread == 1:
+        spread = 0.0
     check.check_executor(executor)
     seed = check.seed_of(random_seed)
     saved = None if checkpoint is None else Checkpoint(checkpoint)
     if random_seed is None and saved is not None and saved.seed is not None:
         seed = saved.seed
 
-    flat = flat_model(model)
-    flat.check_regenerable()
-    free = {*flat.layout.names, *(rv.name for rv in flat.model.free_RVs)}
-    usual_pilots = max(_MIN_PILOTS, chains, check.check_initvals(initvals, free))
-    pilots = usual_pilots if pilots is None else check.whole_number("pilots", pilots)
-    chains = 1 if by_tours else chains
-    rng = generator(seed, Stream.WARM_UP)
-    check_memory(pilots * max(tune, 1), 8 * flat.layout.size)
-    starts = flat.starts(rng, pilots, initvals, spread)
-    output = Output(flat, starts[0], var_names, idata_kwargs)
-    keep_pilots = (idata_kwargs or {}).get("save_warmup", not discard_tuned_samples)
-    output.check_size(max(tours or 0, chains * draws) + keep_pilots * chains * tune)
-    precision = None
-    if target_mcse is not None:
-        precision = Precision(flat, output.names, target_mcse, relative)
-        max_draws = int(min(max_draws, memory_limit() / (2 * output.draw_bytes)))
+    with quietly(quiet), themed(further.progressbar_theme):
+        clock.announce(model)
+        flat = flat_model(model)
+        flat.check_regenerable()
+        warn_of_bambi_backend(flat)
+        free = {*flat.layout.names, *flat.free_names}
+        usual_pilots = max(_MIN_PILOTS, chains, check.check_initvals(initvals, free))
+        pilots = usual_pilots if pilots is None else check.whole_number("pilots", pilots)
+        chains = 1 if by_tours else chains
+        rng = generator(seed, Stream.WARM_UP)
+        check_memory(pilots * max(tune, 1), 8 * flat.layout.size)
+        starts = further.starts(flat, rng, pilots, initvals, spread, show)
+        output = Output(flat, starts[0], var_names, idata_kwargs)
+        keep_pilots = (idata_kwargs or {}).get("save_warmup")
+        keep_pilots = not discard_tuned_samples if keep_pilots is None else bool(keep_pilots)
+        output.check_size(max(tours or 0, chains * draws) + keep_pilots * chains * tune)
+        precision = None
+        if target_mcse is not None:
+            precision = Precision(flat, output.names, target_mcse, relative, output.rescue)
+            max_draws = int(min(max_draws, memory_limit() / (2 * output.draw_bytes)))
 
-    show = bool(progressbar) and not quiet
-    with quietly(quiet):
-        sampler = choose_sampler(flat, step, reentry, adapt=adapt, nuts=nuts)
-        options = {"step": step, "reentry": reentry, "adapt": adapt, "nuts": nuts}
-        settings = RunSettings(
-            record_model(flat, np.array(starts)),
-            seed,
-            sampler.name,
-            {name: value for name, value in options.items() if check.storable(value)},
-            tune,
-            pilots,
-        )
+        options = {"step": step, "reentry": reentry, "adapt": adapt, "nuts": further.nuts}
+        options |= further.sampler
+        sampler = choose_sampler(flat, **options)
+        record = record_model(flat, np.array(starts))
+        settings = RunSettings(record, seed, sampler.name, _stored(options), tune, pilots)
         if saved is not None:
             length = None if by_tours else [chains, draws]
-            saved.claim(flat, settings, [spread, check.digest(initvals)], length)
-        _log.info("Sampling with %s, tuned on %d pilots.", settings.sampler, pilots)
-
-        began = perf_counter()
-        warm_up = None if saved is None else saved.load_warm_up(pilots)
-        if warm_up is None:
-            with progress("Tuning", pilots * tune, show) as advance:
-                warm_up = sampler.warm_up(starts, tune, rng, cores, advance)
-            if saved is not None:
-                saved.save_warm_up(flat, *warm_up)
-        tuned, pilot_draws = warm_up
+            origin = [spread, check.digest(initvals), *[further.init] * further.fits_start]
+            saved.claim(flat, settings, origin, length)
+        name = in_users_terms(settings.sampler, flat)
+        _log.info("Sampling with %s, tuned on %d pilots.", name, pilots)
 
         workers = cores if by_tours else min(cores, chains)
-        with Runner(sampler, tuned, seed, 0, workers, executor, saved) as runner:
+        with (
+            clock.while_sampling(),
+            worker_options(further.mp_ctx, further.blas_cores, cores),
+            ExitStack() as running,
+        ):
+            warm_up = None if saved is None else saved.load_warm_up(pilots)
+            if warm_up is None:
+                with progress("Tuning", pilots * tune, show) as advance:
+                    warm_up = sampler.warm_up(starts, tune, rng, cores, advance)
+                if saved is not None:
+                    saved.save_warm_up(flat, *warm_up)
+            tuned, pilot_draws = warm_up
+
+            runner = Runner(sampler, tuned, seed, 0, workers, executor, saved)
+            running.enter_context(runner)
             if precision is not None:
                 least = tours or MIN_TOURS
                 made = precision.draw(runner, least, draws, max_draws, max_tour_length, show)
@@ -215,13 +236,26 @@ def sample(
                 made = draw_tours(runner, tours, max_tour_length, output.check_size, show)
             else:
                 made = draw_chains(runner, [None] * chains, draws, show)
-        seconds = perf_counter() - began
+            output.rescue.stop_workers(running)
 
-        timing = {"sampling_time": seconds, "tuning_steps": tune}
-        settings = replace(settings, model=record_model(flat, made[0].positions))
+        arrays = output.arrays(made)
+        timing = {"sampling_time": clock.sampling, "tuning_steps": tune}
+        settings = output.with_record(settings, made[0].positions)
         last = np.array([chain.positions[-1] for chain in made])
-        state = RunState(settings, runner.tuned, last, (len(made), len(made[0])))
+        state = output.state_attrs(
+            RunState(settings, runner.tuned, last, (len(made), len(made[0])))
+        )
         kept = output.warm_up_groups(pilot_draws[:chains], timing) if keep_pilots else {}
-        trace = output.trace(output.arrays(made), state, made[0].closed, timing, kept)
-        log_result(trace, seconds, compute_convergence_checks)
+        trace = output.trace(arrays, made[0].closed, timing, state, kept)
+        log_result(trace, clock, compute_convergence_checks, output.rescue)
+    output.rescue.warn()
     return trace
+
+
+def _stored(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that JSON can hold. `extend` asks for any of the first four that is missing."""
+    kept = {name: value for name, value in options.items() if check.storable(value)}
+    if not check.storable(options.get("step_options")):
+        kept.pop("step", None)  # Only a step can bring those options back.
+    kept.pop("engine", None)  # The sampler's name says that.
+    return kept

@@ -4,15 +4,16 @@ import itertools
 import logging
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pymc_regen._bridge.flat_model import FlatModel, flat_model
+from pymc_regen._bridge.flat_model import flat_model
 from pymc_regen._bridge.models import ModelLike
-from pymc_regen._compat import Trace, make_trace
+from pymc_regen._compat import Trace
 from pymc_regen._estimators.ages import (
     affordable_ages,
     distance_bound,
@@ -28,9 +29,10 @@ from pymc_regen._sampling import arguments as check
 from pymc_regen._sampling.choose import choose_sampler
 from pymc_regen._sampling.execution.tasks import Runner, Stream, Stretch, generator
 from pymc_regen._sampling.memory import check_memory
+from pymc_regen._sampling.output import Arrays, Output
 from pymc_regen._sampling.parallel_tours import MAX_TOUR_LENGTH
+from pymc_regen._sampling.reporting import Clock, warn_of_bambi_backend
 from pymc_regen._trace import format as fmt
-from pymc_regen._trace.write import GroupWriter
 from pymc_regen._types import Array, Block
 
 _log = logging.getLogger("pymc.regen")
@@ -99,16 +101,24 @@ def iid_draws(
         if check.positive_number(name, value) >= 1:
             raise ValueError(f"`{name}` must lie between 0 and 1; got {value}.")
     cores, seed = check.core_count(cores), check.seed_of(random_seed)
+    Clock(progressbar).announce(model)
     flat = flat_model(model)
-    free = [rv.name for rv in flat.model.free_RVs]
+    flat.check_regenerable()
+    free = flat.free_names
     pilots = max(_PILOTS, check.check_initvals(initvals, {*flat.layout.names, *free}))
     check_memory(draws, 32 * flat.layout.size)
 
-    sampler, rng = choose_sampler(flat, step), generator(seed, Stream.WARM_UP)
+    rng = generator(seed, Stream.WARM_UP)
+    starts = flat.starts(rng, pilots, initvals)
+    if not as_initvals:
+        warn_of_bambi_backend(flat)
+    output = Output(flat, starts[0], free if as_initvals else None)
+    sampler = choose_sampler(flat, step)
     with progress("Tuning", pilots * tune, progressbar) as advance:
-        tuned, _ = sampler.warm_up(flat.starts(rng, pilots, initvals), tune, rng, cores, advance)
+        tuned, _ = sampler.warm_up(starts, tune, rng, cores, advance)
 
-    with Runner(sampler, tuned, seed, 0, cores) as runner:
+    with ExitStack() as running:
+        runner = running.enter_context(Runner(sampler, tuned, seed, 0, cores))
         supply = _Supply(runner, cores)
         lengths, bound = _tours_for_weights(
             supply, draws, distance, confidence, max_steps, rng, progressbar
@@ -124,15 +134,22 @@ def iid_draws(
             for position in draws_at_ages(supply.until(max_steps), ages):
                 positions.append(position)
                 advance(1)
+        output.rescue.stop_workers(running)
 
     if not positions:
         raise RuntimeError(f"max_steps={max_steps:_} ran out before the first draw. Raise it.")
-    warn(list(_problems(supply, lengths, bound, distance, len(positions), draws)))
+    problems = []
+    with output.rescue.optional("checks", "they have not been checked", "call rg.diagnose"):
+        problems = list(_problems(supply, lengths, bound, distance, len(positions), draws))
+    warn(problems)
     if as_initvals:
+        output.rescue.warn()
         values = flat.constrain(np.array(positions), free)
         return [{name: values[name][i] for name in free} for i in range(len(positions))]
     facts = {"distance": bound, "confidence": confidence, "tours": len(lengths)}
-    return _trace(flat, np.array(positions), ages, weights, facts | {"steps": supply.steps})
+    trace = _trace(output, np.array(positions), ages, weights, facts | {"steps": supply.steps})
+    output.rescue.warn()
+    return trace
 
 
 class _Supply:
@@ -242,14 +259,10 @@ def _problems(
 
 
 def _trace(
-    flat: FlatModel, positions: Array, ages: Array, weights: Array, facts: dict[str, Any]
+    output: Output, positions: Array, ages: Array, weights: Array, facts: dict[str, Any]
 ) -> Trace:
-    writer, count = GroupWriter(flat.model), len(positions)
+    count = len(positions)
     stats = {fmt.REGENERATION: np.ones((1, count), bool), "age": ages[None, :count]}
-    marks = {fmt.FORMAT_ATTR: fmt.FORMAT_VERSION, fmt.CLOSED_ATTR: 1}
-    groups = {
-        fmt.POSTERIOR: writer.draws(flat.shown(positions[None]), flat.convention.attrs),
-        fmt.SAMPLE_STATS: writer.stats(stats, facts | marks),
-        "mixture": xr.Dataset({"weight": ("age", weights)}, {"age": 1 + np.arange(len(weights))}),
-    }
-    return make_trace(groups | writer.data())
+    mixture = xr.Dataset({"weight": ("age", weights)}, {"age": 1 + np.arange(len(weights))})
+    arrays = Arrays(output.values(positions[None]), stats)
+    return output.trace(arrays, True, {}, facts, {"mixture": mixture})

@@ -31,7 +31,7 @@ def test_the_trace_holds_the_draws_the_weights_and_the_bound(model, caplog):
     assert float(trace["mixture"]["weight"].sum()) == pytest.approx(1)
     assert stats.kstest(np.log(trace["posterior"]["scale"].values[0]), "norm").pvalue > 1e-3
     assert (rg.summary(trace)["tours"] == 500).all()
-    first, *_, last = caplog.messages
+    first, *_, last = (text for text in caplog.messages if not text.startswith("Compiling"))
     assert "A distance of 0.05 needs" in first
     assert "Making 500 draws in about" in last
 

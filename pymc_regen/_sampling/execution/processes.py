@@ -5,25 +5,50 @@ import os
 import signal
 import sys
 import threading
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
+from multiprocessing.context import BaseContext
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 _COUNT, _STOP = range(2)
 _signals: Any = None
+_options: ContextVar[tuple[BaseContext | None, int | None]] = ContextVar(
+    "worker options", default=(None, 1)
+)
+
+
+@contextmanager
+def worker_options(
+    context: BaseContext | None, blas_cores: int | str | None, workers: int
+) -> Iterator[None]:
+    """Apply ``mp_ctx`` and ``blas_cores`` of ``pm.sample`` to the local workers of this block."""
+    threads = max(1, blas_cores // workers) if isinstance(blas_cores, int) else None
+    token = _options.set((context, 1 if blas_cores == "auto" else threads))
+    try:
+        with threadpool_limits(threads) if threads else nullcontext():
+            yield
+    finally:
+        _options.reset(token)
 
 
 class LocalProcesses(ProcessPoolExecutor):
     """Started as ``pm.sample`` starts its workers. Ctrl-C reaches the parent alone."""
 
     def __init__(self, workers: int) -> None:
-        context = multiprocessing.get_context("spawn" if sys.platform == "darwin" else None)
+        context, threads = _options.get()
+        if context is None:
+            context = multiprocessing.get_context("spawn" if sys.platform == "darwin" else None)
         # No lock, which a killed worker could leave held: a lost count only slows the bar.
         self._signals = context.RawArray("q", 2)
         self._reported = 0
         forked = context.get_start_method() == "fork"
-        super().__init__(workers, context, _set_up_worker, (self._signals, forked))
+        # Some BLAS libraries crash when resized after a fork.
+        set_up = self._signals, None if forked else threads
+        super().__init__(workers, context, _set_up_worker, set_up)
 
     def new_progress(self) -> int:
         """The sum of what workers have passed to `report` since the last call."""
@@ -43,13 +68,13 @@ def report(n: int) -> None:
         raise KeyboardInterrupt
 
 
-def _set_up_worker(signals: Any, forked: bool) -> None:
+def _set_up_worker(signals: Any, blas_threads: int | None) -> None:
     global _signals
     _signals = signals
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    if not forked:  # Some BLAS libraries crash when resized after a fork.
-        threadpool_limits(1)
+    if blas_threads:
+        threadpool_limits(blas_threads)
 
 
 def _exit_with_parent() -> None:
