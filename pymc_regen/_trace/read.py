@@ -1,6 +1,6 @@
 """Draws, tours and weights from a trace of either ArviZ generation."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
@@ -184,14 +184,12 @@ def align(stats: xr.Dataset, posterior: xr.Dataset, what: str = "their statistic
 
 def draws_first(labelled: _Labelled) -> _Labelled:
     """With chain and draw in front. xarray refuses to transpose a variable that repeats a dim."""
-    layouts: list[tuple[Hashable, ...]]
-    if isinstance(labelled, xr.Dataset):
-        layouts = [variable.dims for variable in labelled.variables.values()]
-    else:
-        layouts = [labelled.dims]
-    if all(dims[:2] == fmt.SAMPLE_DIMS for dims in layouts if {*fmt.SAMPLE_DIMS} <= {*dims}):
-        return labelled
-    return labelled.transpose(*fmt.SAMPLE_DIMS, ...)
+    parts = labelled.variables.values() if isinstance(labelled, xr.Dataset) else [labelled]
+    return labelled.transpose(*fmt.SAMPLE_DIMS, ...) if any(map(_misordered, parts)) else labelled
+
+
+def _misordered(array: xr.DataArray | xr.Variable) -> bool:
+    return {*fmt.SAMPLE_DIMS} <= {*array.dims} and array.dims[:2] != fmt.SAMPLE_DIMS
 
 
 def _flat(variable: xr.Variable) -> Array:

@@ -18,6 +18,7 @@ from pymc_regen._reweight.grid import Axes, Grid, as_dict, read_axes
 from pymc_regen._reweight.skeleton import Skeleton, build_skeleton
 from pymc_regen._sampling import arguments as check
 from pymc_regen._sampling.choose import choose_sampler
+from pymc_regen._sampling.reporting import Clock
 from pymc_regen._sampling.sample import sample
 from pymc_regen._summaries.diagnose import diagnose
 from pymc_regen._trace.read import Draws, read
@@ -107,6 +108,7 @@ def sample_skeleton(
     sizes = {n: round(check.whole_number(n, size) * (1 + first_stage)) for n, size in sizes.items()}
     rng = np.random.default_rng(check.seed_of(random_seed))
     nuts = check.nuts_options(kwargs.pop("target_accept", None), kwargs.pop("nuts", None))
+    Clock(progressbar).announce(moving.model)
     with moving.set_to(given[0]):
         sampler = choose_sampler(flat_model(moving.model), step, nuts=nuts)
     options = {**sizes, **kwargs, "step": sampler, "random_seed": rng, "model": moving.model}

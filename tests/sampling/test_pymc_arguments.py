@@ -150,6 +150,14 @@ def test_compiling_is_announced_first_and_once(monkeypatch, caplog, capsys, leve
     assert "Compiling the model" not in "".join(shown[1:])
 
 
+def test_reweighting_says_when_it_compiles(model, caplog):
+    trace = run(model, 500)
+    with toy_model() as target, caplog.at_level(logging.INFO, "pymc.regen"):
+        pm.Deterministic("new", pm.Normal.dist(target["scale"]))  # Only PyMC's function draws.
+        rg.reweight(trace, target, model=model)
+    assert "Compiling the model's terms" in caplog.text
+
+
 def test_the_time_reported_is_that_of_the_whole_call(model, monkeypatch, caplog):
     now, choose = [0.0], driver.choose_sampler
 
