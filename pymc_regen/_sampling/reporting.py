@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from time import perf_counter
-from weakref import WeakSet
+from weakref import WeakKeyDictionary
 
 from numba.core import event
 
@@ -22,7 +22,7 @@ from pymc_regen._types import Block
 
 _log = logging.getLogger("pymc.regen")
 
-_announced: WeakSet[ModelLike] = WeakSet()
+_announced: WeakKeyDictionary[ModelLike, set[tuple[int, str]]] = WeakKeyDictionary()
 
 
 class Clock(event.Listener):
@@ -36,10 +36,12 @@ class Clock(event.Listener):
         self._compiling = self.sampling = 0.0
         self._silent_process: int | None = os.getpid()  # forked workers inherit this listener
 
-    def announce(self, model: ModelLike | None) -> None:
-        """A model is compiled the first time that it is sampled."""
-        if (inner := pymc_model(model)) not in _announced:
-            _announced.add(inner)
+    def announce(self, model: ModelLike | None, sampler: str = "") -> None:
+        """A model is compiled when it is new, has grown, or meets another ``sampler``."""
+        inner = pymc_model(model)
+        seen, size = _announced.setdefault(inner, set()), len(inner.named_vars)
+        if (size, sampler) not in seen:
+            seen |= {(size, sampler), (size, "")}
             self._say("Compiling the model...")
 
     @contextmanager

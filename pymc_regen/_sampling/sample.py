@@ -181,7 +181,8 @@ def sample(
         seed = saved.seed
 
     with quietly(quiet), themed(further.progressbar_theme):
-        clock.announce(model)
+        choice = type(step), type(reentry), type(adapt), further.sampler, further.init
+        clock.announce(model, repr(choice))
         flat = flat_model(model)
         flat.check_regenerable()
         warn_of_bambi_backend(flat)
