@@ -161,3 +161,11 @@ def test_a_density_that_numba_gets_wrong_is_refused(own_cache, monkeypatch):
     monkeypatch.setattr(jit, "_WRAPPER", jit._WRAPPER.replace(".item()", ".item() * 1.001"))
     with pytest.raises(jit.NotCompilableError, match="disagree"):
         jit.compiled_model(normal(0.0))
+
+
+@pytest.mark.slow
+def test_a_right_density_is_not_refused_on_the_word_of_the_batch_alone(monkeypatch):
+    flat = normal(0.0)
+    compiled = jit.compiled_model(flat)
+    monkeypatch.setattr(flat, "logp_batch", lambda points: np.zeros(len(points)))
+    assert jit.compiled_model(flat, check=True) is compiled

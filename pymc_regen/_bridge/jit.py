@@ -18,6 +18,7 @@ from pytensor.tensor import TensorType
 from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._bridge.numba_mode import SAFE_NUMBA, GraphCall
 from pymc_regen._kernels.compiled.target import SIGNATURE, Addresses, CompiledTarget, as_pointer
+from pymc_regen._types import Array
 
 _log = logging.getLogger("pymc.regen")
 
@@ -108,13 +109,16 @@ class CompiledModel:
             points = np.array(flat.starts(rng, _CHECKED_POINTS))
         except pm.exceptions.SamplingError:  # the user may yet give better initial values
             points = rng.normal(size=(_CHECKED_POINTS, self._size))
-        target, expected = self.target(), flat.logp_batch(points)
-        expected = np.where(expected < np.inf, expected, -np.inf)
+        target = self.target()
+        found = np.array([target.logp_batch(points), target.logp_and_grad_batch(points)[0]])
         tolerance = 1e-6 if pytensor.config.floatX == "float64" else 1e-3
-        return all(
-            np.isclose(found, expected, tolerance, tolerance).mean() > 0.5
-            for found in (target.logp_batch(points), target.logp_and_grad_batch(points)[0])
-        )
+
+        def matches(expected: Array) -> bool:
+            expected = np.where(expected < np.inf, expected, -np.inf)
+            return bool(np.isclose(found, expected, tolerance, tolerance).mean(axis=1).min() > 0.5)
+
+        # PyMC's own function has the last word, but costs a compilation.
+        return matches(flat.logp_batch(points)) or matches(np.array(list(map(flat.logp, points))))
 
     def _work(self) -> float:
         observed = sum(data_sizes(self._observed))
