@@ -13,9 +13,7 @@ from pymc.distributions.transforms import _default_transform
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.transforms import IntervalTransform
 from pymc.logprob.utils import replace_rvs_by_values
-from pytensor.graph import Op, Variable
-from pytensor.graph.traversal import ancestors
-from pytensor.tensor import TensorConstant
+from pytensor.graph import Variable
 
 from pymc_regen._bridge.evaluator import Evaluator
 from pymc_regen._bridge.graphs import plain_tensor
@@ -45,7 +43,7 @@ class JointDensity:
         """The elementwise log density of each free variable, observed variable and Potential."""
         rvs = self.model.basic_RVs
         logps = transformed_conditional_logp(rvs, rvs_to_values=self._values, rvs_to_transforms={})
-        logps += self._at_values(self.model.potentials)
+        logps += self.at_values(self.model.potentials)
         names = [variable.name for variable in rvs + self.model.potentials]
         return {name: plain_tensor(logp) for name, logp in zip(names, logps, strict=True)}
 
@@ -61,7 +59,7 @@ class JointDensity:
     @cached_property
     def deterministic_graphs(self) -> dict[str, Variable]:
         """Each Deterministic as a function of ``inputs``."""
-        graphs = self._at_values(self.model.deterministics)
+        graphs = self.at_values(self.model.deterministics)
         return {d.name: graph for d, graph in zip(self.model.deterministics, graphs, strict=True)}
 
     def terms(self, values: Values, names: Iterable[str] | None = None) -> dict[str, Array]:
@@ -93,7 +91,8 @@ class JointDensity:
         results = self.evaluators[kind, names](*(values[name] for name in self.inputs))
         return dict(zip(names, results, strict=True))
 
-    def _at_values(self, graphs: list[Variable]) -> list[Variable]:
+    def at_values(self, graphs: list[Variable]) -> list[Variable]:
+        """The graphs as functions of ``inputs``, with observed variables at their data."""
         return replace_rvs_by_values(graphs, rvs_to_values=self._values) if graphs else []
 
     def _outside_transform(self, rv: Variable) -> Variable | None:
@@ -102,7 +101,9 @@ class JointDensity:
         is_default = type(transform) is type(_default_transform(rv.owner.op, rv))
         if transform is None or (is_default and not isinstance(transform, IntervalTransform)):
             return None
-        (image,) = self._at_values([transform.forward(self._values[rv], *rv.owner.inputs)])
+        if transform.name == "circular":
+            return pt.any(pt.abs(plain_tensor(self._values[rv])) > np.pi + 1e-6)
+        (image,) = self.at_values([transform.forward(self._values[rv], *rv.owner.inputs)])
         return pt.isnan(plain_tensor(image)).any()
 
 
@@ -114,37 +115,3 @@ def total(terms: Iterable[Array], draws: int) -> Array:
             result += term
             impossible |= np.isneginf(term)
     return np.where(impossible, -np.inf, result)
-
-
-def improper_priors(model: pm.Model) -> dict[str, str]:
-    """The free variables whose prior does not integrate to one, with their distributions."""
-    found = {}
-    for rv in model.free_RVs:
-        others = set(model.basic_RVs) - {rv}
-        # A process or a mixture is improper through the distributions that it is built from.
-        parts = [v for v in ancestors([rv], blockers=others) if v.owner and v not in others]
-        if kinds := sorted({kind for part in parts for kind in _improper_kinds(part.owner.op)}):
-            found[rv.name] = ", ".join(kinds)
-    return found
-
-
-def _improper_kinds(op: Op) -> list[str]:
-    op = getattr(op, "core_op", getattr(op, "base_rv_op", op))
-    return [
-        kind.__name__ for kind in (pm.Flat, pm.HalfFlat, pm.ICAR) if isinstance(op, kind.rv_type)
-    ]
-
-
-def misnormalised_lkj(model: pm.Model) -> dict[str, list[float]]:
-    """Under PyMC 5, whose LKJ constant has the wrong sign: such priors, with their n and eta."""
-    if not pm.__version__.startswith("5."):
-        return {}
-    return {
-        rv.name: [float(v.data) for v in rv.owner.inputs if _is_scalar_constant(v)]
-        for rv in model.free_RVs
-        if "LKJ" in type(rv.owner.op).__name__
-    }
-
-
-def _is_scalar_constant(variable: Variable) -> bool:
-    return isinstance(variable, TensorConstant) and variable.ndim == 0

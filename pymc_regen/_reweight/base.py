@@ -14,6 +14,7 @@ from pymc_regen._estimators.reverse_logistic import (
 )
 from pymc_regen._estimators.tours import Tours
 from pymc_regen._problems import Problem, located, problem
+from pymc_regen._reweight.normalising import Correction, mass_ratios, seeded_by
 from pymc_regen._reweight.runs import Runs, check_distinct, seed_problems
 from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._types import Array
@@ -38,7 +39,10 @@ class Base:
 
 
 def find_base(
-    runs: Runs, log_constants: ArrayLike | None = None, first_stage: Runs | None = None
+    runs: Runs,
+    log_constants: ArrayLike | None = None,
+    first_stage: Runs | None = None,
+    normalise: bool = True,
 ) -> Base:
     """Take the ratios of the runs' constants as given, from a first stage, or from the runs."""
     tours, count = runs.draws.tours, len(runs.each)
@@ -46,9 +50,16 @@ def find_base(
     problems = runs.problems + seed_problems(everything)
     if log_constants is not None or count == 1:
         given = np.zeros(1) if log_constants is None else np.asarray(log_constants, dtype=float)
-        mixture = RunMixture(runs.log_densities, tours.run_sizes, given)
-        problems += _contradictions(mixture, tours)
-        return Base(mixture, np.zeros((1, count)), problems=problems)
+        # Marginal likelihoods are those of normalised priors, and the densities are as written.
+        masses = [Correction()] * count
+        if normalise and count > 1:
+            masses = mass_ratios([run.flat for run in runs.each], seeded_by(runs.each[0].values))
+        written = given + [mass.value for mass in masses]
+        mixture = RunMixture(runs.log_densities, tours.run_sizes, written)
+        problems += _contradictions(mixture, tours) + [p for m in masses for p in m.problems]
+        if not (residuals := np.diag([mass.se for mass in masses])).any():
+            return Base(mixture, np.zeros((1, count)), problems=problems)
+        return Base(mixture, residuals, np.repeat(residuals, tours.run_sizes, 0), problems=problems)
 
     if first_stage is None:
         mixture, links = fit_constants(runs.log_densities, tours, runs.names)

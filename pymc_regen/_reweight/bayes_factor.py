@@ -1,25 +1,30 @@
 """Bayes factors with standard errors."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
-from pymc_regen._bridge.models import is_model, pymc_model
+from pymc_regen._bridge.flat_model import flat_model
+from pymc_regen._bridge.models import is_model
 from pymc_regen._compat import Trace, group_names
 from pymc_regen._display import Report, Rows, with_error
-from pymc_regen._problems import Problem, warn
-from pymc_regen._reweight.constant_checks import (
-    check_improper_priors_cancel,
-    normalisation_problems,
+from pymc_regen._problems import Problem, located, warn
+from pymc_regen._reweight.marginal_likelihood import bridge
+from pymc_regen._reweight.normalising import (
+    HALF_WIDTH,
+    Correction,
+    note_rows,
+    of_bayes_factor,
+    seeded_by,
 )
-from pymc_regen._reweight.marginal_likelihood import compare_runs
+from pymc_regen._reweight.runs import Run, seed_problems
 from pymc_regen._reweight.weighing import Models, Target, sampled_model, weigh
 from pymc_regen._summaries.column_checks import estimate_problems
 from pymc_regen._summaries.run_checks import run_problems
-from pymc_regen._trace.read import Draws, read
+from pymc_regen._trace.read import Draws
 
 _ROUNDING_ERROR = 1e-8
 
@@ -38,6 +43,8 @@ class BayesFactor(Report):
         Why not to trust the error; empty if all is well.
     method : str
         Whether the error is regenerative or from batch means.
+    corrections : list of str
+        The priors that were scaled to a mass of one, and what that added to the logarithm.
     """
 
     log_estimate: float
@@ -45,6 +52,7 @@ class BayesFactor(Report):
     log_interval: tuple[float, float]
     problems: list[Problem]
     method: str
+    corrections: list[str] = field(default_factory=list)
 
     @property
     def estimate(self) -> float:
@@ -69,7 +77,7 @@ class BayesFactor(Report):
         return "Bayes factor, target over model", rows, self.problems
 
     def _details(self) -> Rows:
-        return [("errors", self.method)]
+        return [("errors", self.method), *note_rows(self.corrections)]
 
 
 def bayes_factor(
@@ -79,6 +87,7 @@ def bayes_factor(
     model: Models = None,
     log_constants: ArrayLike | None = None,
     first_stage: Sequence[Trace] | None = None,
+    normalise: bool = True,
 ) -> BayesFactor:
     """Estimate the Bayes factor of a target over the sampled model, with its standard error.
 
@@ -92,17 +101,21 @@ def bayes_factor(
         different parameters, and are compared as by :func:`log_marginal_likelihood`.
     model, log_constants, first_stage
         As in :func:`reweight`.
+    normalise : bool, default True
+        Whether to scale priors to a mass of one where PyMC does not, as when ``ordered`` cuts one
+        or its constant is left out. Otherwise the densities count as written. Potentials always do.
 
     Returns
     -------
     BayesFactor
-        With ``estimate``, ``se``, ``log_estimate``, ``log_se``, ``log_interval`` and
-        ``problems``. Above one favours the target.
+        With ``estimate``, ``se``, ``log_estimate``, ``log_se``, ``log_interval``,
+        ``corrections`` and ``problems``. Above one favours the target.
 
     Raises
     ------
     ValueError
-        If a prior is improper and not the same in both models.
+        If a prior is improper and not the same in both models, or if one trace is to serve two
+        priors that lie on different surfaces.
 
     Warns
     -----
@@ -110,20 +123,26 @@ def bayes_factor(
         If the error cannot be trusted, with the cause.
     """
     if group_names(target):
-        result = _between_runs(data, target, model)
+        result = _between_runs(data, target, model, normalise)
     else:
-        problems = []
-        if is_model(target):
-            first = model[0] if isinstance(model, list | tuple) and model else model
-            base, other = pymc_model(sampled_model(first, target)), pymc_model(target)
-            check_improper_priors_cancel(base, other)
-            problems = normalisation_problems(base, other)
-        result = _from_weights(weigh(data, target, model, log_constants, first_stage), problems)
+        draws = weigh(data, target, model, log_constants, first_stage, normalise)
+        result = _from_weights(draws, _correction(draws, target, model, normalise))
     warn(result.problems)
     return result
 
 
-def _from_weights(draws: Draws, model_problems: list[Problem]) -> BayesFactor:
+def _correction(draws: Draws, target: Target, model: Models, normalise: bool) -> Correction:
+    """Log ratios are of normalised densities already. A list's first model is the denominator."""
+    if isinstance(model, list | tuple):
+        model = model[0]
+    elif not is_model(target):
+        return Correction()
+    other = flat_model(target) if is_model(target) else None
+    rng = seeded_by({"weights": np.asarray(draws.weights.log_weights)})
+    return of_bayes_factor(flat_model(sampled_model(model, target)), other, rng, normalise)
+
+
+def _from_weights(draws: Draws, correction: Correction) -> BayesFactor:
     estimate = draws.weights.log_mean_weight()
     value, se, lower, upper = (
         x.item() for x in (estimate.value, estimate.se, *estimate.interval())
@@ -131,13 +150,20 @@ def _from_weights(draws: Draws, model_problems: list[Problem]) -> BayesFactor:
     problems = run_problems(draws)
     if not problems and se > _ROUNDING_ERROR:
         problems = estimate_problems(estimate, ["the weights"])
-    return BayesFactor(value, se, (lower, upper), model_problems + problems, draws.method)
+    corrected = correction.apply(value, se, (lower, upper))
+    return BayesFactor(*corrected, correction.problems + problems, draws.method, correction.notes)
 
 
-def _between_runs(data: Trace, other: Trace, models: Models) -> BayesFactor:
+def _between_runs(data: Trace, other: Trace, models: Models, normalise: bool) -> BayesFactor:
     if not isinstance(models, list | tuple) or len(models) != 2:
         raise TypeError("To compare two traces, pass their two models: model=[model, target].")
-    value, se, problems = compare_runs(data, other, *models)
-    half_width = float(special.ndtri(0.975)) * se
-    method = " and ".join(dict.fromkeys(read(trace).method for trace in (data, other)))
-    return BayesFactor(value, se, (value - half_width, value + half_width), problems, method)
+    runs = first, second = Run.read(data, models[0]), Run.read(other, models[1])
+    rng = seeded_by(first.values)
+    correction = of_bayes_factor(first.flat, second.flat, rng, normalise, same_draws=False)
+    base, target = (bridge(run, Correction()) for run in runs)
+    value, se = target.estimate - base.estimate, math.hypot(base.se, target.se)
+    corrected = correction.apply(value, se, (value - HALF_WIDTH * se, value + HALF_WIDTH * se))
+    problems = located("Model", base.problems) + located("Target", target.problems)
+    problems += correction.problems + seed_problems(runs)
+    method = " and ".join(dict.fromkeys([base.method, target.method]))
+    return BayesFactor(*corrected, problems, method, correction.notes)

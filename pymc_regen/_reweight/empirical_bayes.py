@@ -16,6 +16,7 @@ from pymc_regen._estimators.surface import difference
 from pymc_regen._problems import Problem, problem, warn
 from pymc_regen._progress import progress
 from pymc_regen._reweight.grid import BOUND, Axes, Grid, as_dict
+from pymc_regen._reweight.normalising import note_rows
 from pymc_regen._reweight.reach import Reweighter
 from pymc_regen._reweight.sensitivity import reach_problems, scan_grid
 from pymc_regen._reweight.skeleton import Skeleton, inherited_problems, read_skeleton
@@ -96,6 +97,7 @@ class EmpiricalBayes(Report):
                 f"{data.attrs['ci_prob']:.0%} region",
                 f"{int(self.region.sum())} of {self.region.size} grid points",
             ),
+            *note_rows(data.attrs.get("corrections", "").splitlines()),
         ]
 
 
@@ -106,6 +108,7 @@ def empirical_bayes(
     ci_prob: float = 0.95,
     model: ModelLike | None = None,
     progressbar: bool = True,
+    normalise: bool = True,
 ) -> EmpiricalBayes:
     """Find the hyperparameters that maximise the marginal likelihood, with a confidence region.
 
@@ -114,7 +117,7 @@ def empirical_bayes(
 
     Parameters
     ----------
-    skeleton, grid, ci_prob, model, progressbar
+    skeleton, grid, ci_prob, model, progressbar, normalise
         As in :func:`sensitivity`.
 
     Returns
@@ -131,7 +134,7 @@ def empirical_bayes(
     """
     check_probability("ci_prob", ci_prob)
     skeleton = read_skeleton(skeleton, model)
-    reweighter = Reweighter(skeleton)
+    reweighter = Reweighter(skeleton, normalise=normalise)
     points = Grid(grid, reweighter.baseline)
     if not points.dims:
         raise ValueError("The grid must give at least one hyperparameter several values.")
@@ -145,7 +148,8 @@ def empirical_bayes(
     found = find_maximum(reweighter, best, lower, upper, spacing)
     at_maximum = reweighter(found.point)
     factor = difference(at_maximum, reweighter(np.array(list(reweighter.baseline.values()))))
-    problems = inherited_problems(skeleton) + _problems(reweighter, found, spacing)
+    problems = inherited_problems(skeleton) + reweighter.mass.problems
+    problems += _problems(reweighter, found, spacing)
     if reweighter.judge(found.point, at_maximum).out_of_reach:
         cause = "The maximiser is out of the skeleton's reach"
         problems.append(problem("out_of_reach", "maximiser", cause, "add a skeleton point there"))
@@ -174,6 +178,7 @@ def empirical_bayes(
     coords = {"hyperparameter": points.dims, "other_hyperparameter": points.dims}
     warn(problems)
     attrs = {"ci_prob": ci_prob, **problem_attrs(problems)}
+    attrs["corrections"] = "\n".join(reweighter.mass.notes)
     return EmpiricalBayes(xr.Dataset(variables, coords, attrs))
 
 

@@ -1,31 +1,29 @@
 """The marginal likelihood of one run, by bridge sampling against a re-entry density."""
 
-import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pymc_regen._bridge.flat_model import FlatModel
-from pymc_regen._bridge.joint_density import improper_priors
 from pymc_regen._bridge.models import ModelLike
-from pymc_regen._bridge.normalisation import repeats_itself
+from pymc_regen._bridge.priors.prior import repeats_itself
 from pymc_regen._compat import Trace
-from pymc_regen._display import Report, Rows, listing, with_error
+from pymc_regen._display import Report, Rows, with_error
 from pymc_regen._estimators.ratio import Estimate, Weights
 from pymc_regen._estimators.reverse_logistic import RunMixture
 from pymc_regen._estimators.tours import Tours
-from pymc_regen._problems import Problem, located, problem, warn
+from pymc_regen._problems import Problem, problem, warn
 from pymc_regen._reentry.constant import log_normaliser
 from pymc_regen._reentry.density import Density
 from pymc_regen._reentry.fit import MIN_PILOT_DRAWS, fit_reentry
 from pymc_regen._reentry.storage import has_density, unpack
 from pymc_regen._reweight.base import weakly_linked
-from pymc_regen._reweight.constant_checks import prior_constant_problems
-from pymc_regen._reweight.runs import Run, seed_problems
+from pymc_regen._reweight.normalising import Correction, note_rows, of_evidence, seeded_by
+from pymc_regen._reweight.runs import Run
 from pymc_regen._summaries.diagnose import diagnose
 from pymc_regen._trace.format import STATE_ATTR
 from pymc_regen._trace.schema import read_state
@@ -50,6 +48,8 @@ class MarginalLikelihood(Report):
         Why not to trust the result; empty if all is well.
     method : str
         Whether the error is regenerative or from batch means.
+    corrections : list of str
+        The priors that were scaled to a mass of one, and what that added to the logarithm.
     """
 
     estimate: float
@@ -58,11 +58,13 @@ class MarginalLikelihood(Report):
     overlap: float
     problems: list[Problem]
     method: str
+    corrections: list[str] = field(default_factory=list)
 
     def to_netcdf(self, path: str | os.PathLike[str], **kwargs: Any) -> None:
         """Save the result as a Dataset."""
         numbers = {"estimate": self.estimate, "se": self.se, "overlap": self.overlap}
         attrs = {"method": self.method, "warning": "\n".join(self.problems)}
+        attrs["corrections"] = "\n".join(self.corrections)
         dataset = xr.Dataset({**numbers, "interval": ("bound", list(self.interval))}, attrs=attrs)
         dataset.to_netcdf(path, **kwargs)
 
@@ -72,17 +74,21 @@ class MarginalLikelihood(Report):
         return "Log marginal likelihood", [("estimate", answer)], self.problems
 
     def _details(self) -> Rows:
-        return [("overlap", f"{self.overlap:.1%}"), ("errors", self.method)]
+        return [
+            ("overlap", f"{self.overlap:.1%}"),
+            ("errors", self.method),
+            *note_rows(self.corrections),
+        ]
 
 
 def log_marginal_likelihood(
-    data: Trace, *, model: ModelLike | None = None, random_seed: Any = None
+    data: Trace, *, model: ModelLike | None = None, random_seed: Any = None, normalise: bool = True
 ) -> MarginalLikelihood:
     """Estimate the logarithm of a model's marginal likelihood, with its standard error.
 
     It bridges (Meng and Wong 1996) between the run and fresh draws from the re-entry density that
     :func:`sample` stored. For any other trace, a density is fitted to the first third of each
-    chain, which is then left out. Potentials count as written, constants included.
+    chain, which is then left out.
 
     Parameters
     ----------
@@ -92,11 +98,14 @@ def log_marginal_likelihood(
         The model that was sampled, by default the one in context.
     random_seed : int or Generator, optional
         For the fresh draws. By default the same trace always gives the same result.
+    normalise : bool, default True
+        Whether to scale priors to a mass of one where PyMC does not, as when ``ordered`` cuts one
+        or its constant is left out. Otherwise the densities count as written. Potentials always do.
 
     Returns
     -------
     MarginalLikelihood
-        With ``estimate``, ``se``, ``interval``, ``overlap`` and ``problems``.
+        With ``estimate``, ``se``, ``interval``, ``overlap``, ``corrections`` and ``problems``.
 
     Raises
     ------
@@ -108,31 +117,19 @@ def log_marginal_likelihood(
     RegenWarning
         If the result cannot be trusted, with the cause.
     """
-    result = _bridge(Run.read(data, model), random_seed)
+    run = Run.read(data, model)
+    rng = seeded_by(run.values) if random_seed is None else np.random.default_rng(random_seed)
+    correction = of_evidence(run.flat, rng.spawn(1)[0], normalise)
+    result = bridge(run, correction, random_seed)
     warn(result.problems)
     return result
 
 
-def compare_runs(
-    data: Trace, other: Trace, model: ModelLike, other_model: ModelLike
-) -> tuple[float, float, list[Problem]]:
-    """The log Bayes factor of the second of two independent runs, its error, and any problems."""
-    runs = [Run.read(data, model), Run.read(other, other_model)]
-    base, target = (_bridge(run, None) for run in runs)
-    problems = located("Model", base.problems) + located("Target", target.problems)
-    problems += seed_problems(runs)
-    return target.estimate - base.estimate, math.hypot(base.se, target.se), problems
-
-
-def _bridge(run: Run, random_seed: Any) -> MarginalLikelihood:
-    draws, flat, model = run.draws, run.flat, run.flat.model
+def bridge(run: Run, correction: Correction, random_seed: Any = None) -> MarginalLikelihood:
+    """The integral of the run's density as it is written, and then corrected."""
+    draws, flat = run.draws, run.flat
     if run.problems:
         raise ValueError(f"This is not the model that was sampled. {run.problems[0]}")
-    if improper := improper_priors(model):
-        raise ValueError(
-            f"The marginal likelihood is not defined: the prior of {listing(list(improper), 12)} "
-            "is improper, so its constant is arbitrary. Give it a proper prior."
-        )
     positions = flat.unconstrain(run.values)
     logp = flat.logp_batch(positions)
     if not np.isfinite(logp).all():
@@ -178,10 +175,10 @@ def _bridge(run: Run, random_seed: Any) -> MarginalLikelihood:
         )
         remedy = "sample and tune for longer, or reparameterise the model"
         problems.append(problem("poor_overlap", "re-entry density", cause, remedy))
-    problems += prior_constant_problems(model, model.named_vars)
     lower, upper = (limit.item() for limit in estimate.interval())
-    se = estimate.se.item()
-    return MarginalLikelihood(value, se, (lower, upper), overlap, problems, draws.method)
+    corrected = correction.apply(value, estimate.se.item(), (lower, upper))
+    problems += correction.problems
+    return MarginalLikelihood(*corrected, overlap, problems, draws.method, correction.notes)
 
 
 def _stored_density(run: Run) -> Density | None:

@@ -1,6 +1,7 @@
 """Reweighting a skeleton to other values of the hyperparameters, and how far that can go."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Literal, TypeAlias
 
@@ -24,7 +25,11 @@ class Reweighter:
     """Estimates at any point: the log Bayes factor over the first run, then the named means."""
 
     def __init__(
-        self, skeleton: Skeleton, var_names: Sequence[str] = (), mixture: Shares = "draws"
+        self,
+        skeleton: Skeleton,
+        var_names: Sequence[str] = (),
+        mixture: Shares = "draws",
+        normalise: bool = True,
     ) -> None:
         if mixture not in ("draws", "evidence"):
             raise ValueError(f"mixture must be 'draws' or 'evidence', not {mixture!r}.")
@@ -34,7 +39,8 @@ class Reweighter:
         self._points, self._judge = runs["point"].values, WeightJudge(tours)
         self._values = skeleton.draws.values(moving.density.priors)
         self._density = MovingDensity(moving, self._values)
-        constants = runs["log_constant"].values
+        constants = skeleton._written_constants
+        self.mass = skeleton._mass(normalise)
         log_base = RunMixture(
             np.array([self._density(point) for point in self._points]),
             tours.run_sizes,
@@ -47,12 +53,18 @@ class Reweighter:
 
     def __call__(self, point: Array) -> Estimate:
         own = None if self._recomputed is None else _side_by_side(self._recomputed(point))
-        return self._surface.at(self._density(point), own)
+        estimate, mass = self._surface.at(self._density(point), own), self.mass(point)
+        if not mass.residuals.size:
+            return estimate
+        first = np.eye(1, len(estimate.value))
+        residuals = np.vstack([estimate.residuals, -mass.residuals[:, None] * first])
+        return replace(estimate, value=estimate.value - mass.value * first[0], residuals=residuals)
 
     def judge(self, point: Array, estimate: Estimate) -> Health:
         """How good the weights of the estimate at a point are."""
         health = self._judge(self._surface.unmerged(estimate))
         lost = not estimate.weights.enough_tours or self.beyond_support(point)
+        lost |= not (self.mass.problems or self.mass(point).reliable)
         return health._replace(too_few=health.too_few or lost)
 
     def beyond_support(self, point: Array) -> bool:

@@ -30,6 +30,7 @@ def sensitivity(
     mixture: Shares = "draws",
     model: ModelLike | None = None,
     progressbar: bool = True,
+    normalise: bool = True,
 ) -> xr.Dataset:
     """Estimate how the Bayes factor and posterior means move with the hyperparameters.
 
@@ -55,6 +56,8 @@ def sensitivity(
         Needed only for a saved skeleton.
     progressbar : bool, default True
         Whether to show progress.
+    normalise : bool, default True
+        As in :func:`bayes_factor`. The hyperparameters may change the mass of a cut prior.
 
     Returns
     -------
@@ -74,7 +77,9 @@ def sensitivity(
     check_probability("ci_prob", ci_prob)
     skeleton = read_skeleton(skeleton, model)
     available = [v.name for v in skeleton.model.free_RVs + skeleton.model.deterministics]
-    reweighter = Reweighter(skeleton, select_names(available, var_names, filter_vars), mixture)
+    reweighter = Reweighter(
+        skeleton, select_names(available, var_names, filter_vars), mixture, normalise
+    )
     names = reweighter.hyperparameters.names
     own = reweighter.baseline
     origin, *others = Grid(baseline or own, own, "baseline").points
@@ -83,7 +88,7 @@ def sensitivity(
     points = Grid(grid, as_dict(names, origin))
     result = scan_grid(reweighter, points, origin, ci_prob, progressbar)
 
-    problems = inherited_problems(skeleton)
+    problems = inherited_problems(skeleton) + reweighter.mass.problems
     label = reweighter.hyperparameters.label
     if reweighter.judge(origin, reweighter(origin)).out_of_reach:
         cause = (
@@ -97,6 +102,7 @@ def sensitivity(
         "baseline": json.dumps(as_dict(names, origin)),
         "skeleton": json.dumps([as_dict(names, p) for p in skeleton.runs["point"].values]),
         "ci_prob": ci_prob,
+        "corrections": "\n".join(reweighter.mass.notes),
         **problem_attrs(problems),
     }
     warn(problems)

@@ -20,7 +20,7 @@ from pymc_regen._display import Report, Rows, with_error
 from pymc_regen._estimators.surface import merge_tours
 from pymc_regen._problems import Problem
 from pymc_regen._reweight.base import fit_constants
-from pymc_regen._reweight.constant_checks import prior_constant_problems
+from pymc_regen._reweight.normalising import MovingMass, note_rows, seeded_by
 from pymc_regen._reweight.values import free_values
 from pymc_regen._trace.problems import problem_attrs, stored_problems
 from pymc_regen._trace.read import Draws
@@ -33,6 +33,8 @@ _GROUPS = ("skeleton", "skeleton_draws", "skeleton_stats")
 _PROBES = 8
 #: The model at the first point. Format 1 has only its density at a few draws, ``model_check``.
 _MODEL_ATTR = "pymc_regen_model"
+#: Format 1 stored these warnings about constants that results now allow for.
+_MENDED = ("A transform may cut the prior", "PyMC 5 inverts the normalising constant")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -44,7 +46,8 @@ class Skeleton(Report):
     runs : xarray.Dataset
         Each run's ``point``, its ``log_constant`` over the first run's with ``log_constant_se``,
         its ``tours``, and the ``overlap``: the mean probability that a draw of one run is taken
-        for another's. ``baseline`` holds the model's own values.
+        for another's. ``baseline`` holds the model's own values. ``log_prior_mass`` is what was
+        taken off ``log_constant`` to normalise the priors.
     draws : Draws
         The second stage.
     model : pymc.Model
@@ -63,6 +66,14 @@ class Skeleton(Report):
     @cached_property
     def _hyperparameters(self) -> Hyperparameters:
         return Hyperparameters(self.model, list(map(str, self.runs["hyperparameter"].values)))
+
+    def _mass(self, normalise: bool) -> MovingMass:
+        return _moving_mass(self._hyperparameters, self.runs["point"].values, self.draws, normalise)
+
+    @property
+    def _written_constants(self) -> Array:
+        """The log constants of the densities as they are written."""
+        return (self.runs["log_constant"] + self.runs.get("log_prior_mass", 0.0)).values
 
     def to_netcdf(self, path: str | os.PathLike[str], **kwargs: Any) -> None:
         """Save all but the model. Read it with ``xarray.open_datatree``, and pass ``model=``."""
@@ -84,12 +95,19 @@ class Skeleton(Report):
             for run, (value, error) in enumerate(
                 zip(runs["log_constant"], runs["log_constant_se"], strict=True)
             )
-        ]
+        ] + note_rows(runs.attrs.get("corrections", "").splitlines())
 
 
 def inherited_problems(skeleton: Skeleton) -> list[Problem]:
-    """A skeleton's problems in one sentence, for the results that rest on it."""
-    problems = skeleton.problems
+    """A skeleton's problems in one sentence, for the results that rest on it.
+
+    Those of the priors' mass are left out, since each result finds that mass afresh.
+    """
+    problems = [
+        p
+        for p in skeleton.problems
+        if p.kind not in ("prior_constant", "point_mass") and not p.startswith(_MENDED)
+    ]
     if len(problems) < 2:
         return problems
     first, *others = problems
@@ -102,6 +120,7 @@ def build_skeleton(
     first_stage: Sequence[Draws] | None,
     second_stage: Sequence[Draws],
     problems: Sequence[Problem],
+    normalise: bool = True,
 ) -> Skeleton:
     """Estimate the constants, from the second stage itself if there is no first."""
     names, labels = moving.density.priors, [moving.label(point) for point in points]
@@ -110,8 +129,11 @@ def build_skeleton(
     density = MovingDensity(moving, earlier.values(names))
     mixture, links = fit_constants(np.array([density(p) for p in points]), earlier.tours, labels)
     residuals = merge_tours(earlier.tours).sum(mixture.influence())
-    changing = [n for n in names if moving.used_by([moving.density.term_graphs[n]])]
-    problems = [*problems, *links, *prior_constant_problems(moving.model, changing)]
+    mass = _moving_mass(moving, points, draws, normalise)
+    masses = [mass(point) for point in points]
+    log_masses = np.array([m.value - masses[0].value for m in masses])
+    mass_errors = [np.linalg.norm(m.residuals - masses[0].residuals) for m in masses]
+    problems = [*problems, *links, *mass.problems]
     flat = flat_model(moving.model)
     with moving.set_to(points[0]):
         record = record_model(flat, flat.unconstrain(second_stage[0].values(names)))
@@ -119,8 +141,9 @@ def build_skeleton(
         {
             "point": (("run", "hyperparameter"), points),
             "baseline": ("hyperparameter", moving.current()),
-            "log_constant": ("run", mixture.log_constants),
-            "log_constant_se": ("run", np.linalg.norm(residuals, axis=0)),
+            "log_constant": ("run", mixture.log_constants - log_masses),
+            "log_constant_se": ("run", np.hypot(np.linalg.norm(residuals, axis=0), mass_errors)),
+            "log_prior_mass": ("run", log_masses),
             "log_constant_residuals": (("piece", "run"), residuals),
             "overlap": (("run", "other_run"), mixture.overlap),
             "tours": ("run", np.bincount(draws.tours.run)),
@@ -130,6 +153,7 @@ def build_skeleton(
         {
             **problem_attrs(problems),
             _MODEL_ATTR: json.dumps(record.to_json()),
+            "corrections": "\n".join(mass.notes),
             "stages": 1 if first_stage is None else 2,
         },
     )
@@ -158,6 +182,12 @@ def read_skeleton(data: Skeleton | xr.DataTree, model: ModelLike | None) -> Skel
             "variables and any other pm.Data, or sample a new skeleton."
         )
     return skeleton
+
+
+def _moving_mass(
+    moving: Hyperparameters, points: Array, draws: Draws, normalise: bool
+) -> MovingMass:
+    return MovingMass(moving, points, seeded_by(draws.values(moving.density.priors)), normalise)
 
 
 def _has_its_model(skeleton: Skeleton) -> bool:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from pymc_regen._bridge.flat_model import FlatModel, flat_model
 from pymc_regen._bridge.models import ModelLike, built_by_bambi, is_model
+from pymc_regen._bridge.priors.surfaces import different_surfaces
 from pymc_regen._bridge.support import beyond_support
 from pymc_regen._compat import Trace
 from pymc_regen._display import listing
@@ -32,8 +33,13 @@ def weigh(
     model: Models,
     log_constants: ArrayLike | None,
     first_stage: Sequence[Trace] | None,
+    normalise: bool = True,
 ) -> Draws:
-    """The draws of all runs, with weights whose mean is the Bayes factor over the first model."""
+    """The draws of all runs, with weights whose mean is the Bayes factor over the first model.
+
+    That is the factor of the densities as written. ``normalise`` says that ``log_constants`` are
+    those of normalised priors.
+    """
     _check_arguments(data, target, model, log_constants, first_stage)
     if not (is_model(target) or isinstance(data, list | tuple)):
         draws = unweighted(data)  # Log ratios need no model.
@@ -45,7 +51,7 @@ def weigh(
         check_same_variables(runs.each[0].flat, other.flat)
     log_target, problems = _target_density(runs, target)
     earlier = None if first_stage is None else Runs.read(first_stage, model)
-    base = find_base(runs, log_constants, earlier)
+    base = find_base(runs, log_constants, earlier, normalise)
     return _divide(runs, base, log_target, problems)
 
 
@@ -108,6 +114,13 @@ def check_same_variables(flat: FlatModel, target: FlatModel) -> None:
         raise ValueError(
             f"{listing(kinds, 12)} is discrete in one model and continuous in the other, so their "
             "densities have no ratio. Sample the target itself."
+        )
+    if surfaces := different_surfaces(flat, target):
+        names = [f"{name} (of dimension {a} and {b})" for name, (a, b) in surfaces.items()]
+        raise ValueError(
+            f"The two models put {listing(names, 12)} on different surfaces, as a sum of zero or "
+            "of one does, so their densities have no ratio. Sample the target itself, and pass "
+            "the two traces to rg.bayes_factor."
         )
 
 

@@ -16,9 +16,11 @@ _CANDIDATES = 150
 _CONNECTING_TOURS = 20
 
 
-def worst_point(skeleton: Skeleton, grid: Grid, target_se: float) -> tuple[Array | None, str]:
+def worst_point(
+    skeleton: Skeleton, grid: Grid, target_se: float, normalise: bool = True
+) -> tuple[Array | None, str]:
     """The grid point to sample next, if one would help, and how the skeleton falls short."""
-    reweighter = Reweighter(skeleton)
+    reweighter = Reweighter(skeleton, normalise=normalise)
     points = Grid(_thinned(grid), reweighter.baseline).points
     found = scan(reweighter, points, np.array(list(reweighter.baseline.values())))
     for point in points[np.isnan(found.levels.value[:, 0])]:

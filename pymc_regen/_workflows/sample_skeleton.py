@@ -45,6 +45,7 @@ def sample_skeleton(
     step: Any = None,
     random_seed: Any = None,
     progressbar: bool = True,
+    normalise: bool = True,
     **kwargs: Any,
 ) -> Skeleton:
     """Sample a model at a few values of its hyperparameters, to reweight to all the others.
@@ -81,6 +82,8 @@ def sample_skeleton(
         Fixes all runs.
     progressbar : bool, default True
         Whether to show progress.
+    normalise : bool, default True
+        As in :func:`bayes_factor`. The hyperparameters may change the mass of a cut prior.
     **kwargs
         ``tune``, ``chains``, ``cores``, ``target_accept``, ``nuts``, ``initvals``, ``pilots``,
         ``pilot_spread``, ``max_tour_length`` and ``executor``, as in :func:`sample`.
@@ -112,7 +115,7 @@ def sample_skeleton(
     with moving.set_to(given[0]):
         sampler = choose_sampler(flat_model(moving.model), step, nuts=nuts)
     options = {**sizes, **kwargs, "step": sampler, "random_seed": rng, "model": moving.model}
-    runs = _Stages(moving, options, first_stage)
+    runs = _Stages(moving, options, first_stage, normalise)
 
     with progress("Sampling the skeleton", None if targets else len(given), progressbar) as advance:
         try:
@@ -134,7 +137,10 @@ def sample_skeleton(
 class _Stages:
     """The runs so far, each cut into its two stages."""
 
-    def __init__(self, moving: Hyperparameters, options: Mapping[str, Any], ratio: float) -> None:
+    def __init__(
+        self, moving: Hyperparameters, options: Mapping[str, Any], ratio: float, normalise: bool
+    ) -> None:
+        self.normalise = normalise
         self.moving, self._options, self._ratio = moving, options, ratio
         self.points = np.empty((0, len(moving.names)))
         self._first: list[Draws] = []
@@ -170,7 +176,9 @@ class _Stages:
 
     def skeleton(self) -> Skeleton:
         first = self._first or None
-        return build_skeleton(self.moving, self.points, first, self._second, self.problems)
+        return build_skeleton(
+            self.moving, self.points, first, self._second, self.problems, self.normalise
+        )
 
 
 def _for_a_skeleton(found: Problem) -> Problem:
@@ -190,7 +198,7 @@ def _next(runs: _Stages, grid: Grid, target_se: float, max_points: int) -> Array
         if full or middle is None:
             raise
         return middle
-    wanted, shortfall = worst_point(skeleton, grid, target_se)
+    wanted, shortfall = worst_point(skeleton, grid, target_se, runs.normalise)
     if shortfall and (full or wanted is None):
         remedy = "raise max_points or draws" if full else "ask for more draws"
         cause = f"With {len(runs.points)} skeleton points, {shortfall}"

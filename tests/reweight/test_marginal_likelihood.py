@@ -5,7 +5,6 @@ import xarray as xr
 from scipy import stats
 
 import pymc_regen as rg
-from pymc_regen._reweight.constant_checks import prior_constant_problems
 from tests import conjugate
 from tests.models import eight_schools
 from tests.synthetic import sticky_draws, trace_of
@@ -68,13 +67,6 @@ def test_bayes_factor_between_models_with_different_parameters():
     assert abs(factor.log_estimate - exact) < 4 * factor.log_se < 0.08
 
 
-def test_lkj_priors_are_flagged_where_pymc_inverts_their_constant():
-    with pm.Model() as model:
-        pm.LKJCorr("corr", n=2, eta=2)
-    assert bool(prior_constant_problems(model, ["corr"])) == pm.__version__.startswith("5.")
-    assert not prior_constant_problems(model, [])
-
-
 def test_improper_and_cut_priors():
     values, flags = sticky_draws(np.random.default_rng(0), shape=(2,))
     trace = trace_of({"x": np.sort(values)}, flags)
@@ -84,6 +76,6 @@ def test_improper_and_cut_priors():
             rg.log_marginal_likelihood(trace)
     with pm.Model():
         pm.Normal("x", shape=2, transform=pm.distributions.transforms.ordered, initval=[0, 1])
-        with pytest.warns(UserWarning, match="may cut the prior of x"):
-            found = rg.log_marginal_likelihood(trace)
-    assert abs(found.estimate - np.log(0.5)) < 4 * found.se
+        found = rg.log_marginal_likelihood(trace)
+    assert abs(found.estimate) < 4 * found.se
+    assert found.corrections == ["x is cut by the transform ordered: +0.693147 on the log scale"]

@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_regen as rg
-from pymc_regen._bridge.joint_density import improper_priors
 from pymc_regen._compat import get_group, group_names, make_trace
 from tests.synthetic import saved_and_loaded, sticky_draws, trace_of
 
@@ -102,8 +101,8 @@ def test_a_transform_can_narrow_the_support():
     model = model_of(lambda: pm.Normal("x", shape=2))
     result = rg.reweight(trace_of({"x": PAIR}, FLAGS), model_of(ordered), model=model)
     assert_allclose(np.exp(log_weights(result)), PAIR[..., 0] < PAIR[..., 1])
-    with pytest.warns(UserWarning, match="may cut the prior of x"):
-        rg.bayes_factor(trace_of({"x": PAIR}, FLAGS), model_of(ordered), model=model)
+    factor = rg.bayes_factor(trace_of({"x": PAIR}, FLAGS), model_of(ordered), model=model)
+    assert abs(factor.log_estimate) < 4 * factor.log_se < 0.1
 
 
 def walled():
@@ -184,23 +183,3 @@ def test_improper_priors_must_cancel():
         with pytest.raises(ValueError, match="prior of x is improper"):
             rg.bayes_factor(trace, target, model=model)
     assert rg.summary(rg.reweight(trace, proper, model=flat(1))).loc["x", "warning"] == ""
-
-
-def test_improper_parts_are_found_inside_other_priors():
-    with pm.Model() as model:
-        pm.Normal("child", pm.Flat("parent"))
-        pm.GaussianRandomWalk("walk", init_dist=pm.Flat.dist(), steps=3)
-    assert improper_priors(model) == {"parent": "Flat", "walk": "Flat"}
-
-
-def test_a_factor_between_lkj_priors_is_right_or_warns():
-    def lkj(eta):
-        return model_of(lambda: pm.LKJCorr("r", n=2, eta=eta))
-
-    r = 2 * stats.beta.ppf(special.ndtr(X), 2, 2) - 1
-    factors = np.linalg.cholesky(np.eye(2) + r[..., None, None] * (1 - np.eye(2)))
-    trace = trace_of({"r": factors if lkj(2)["r"].ndim == 2 else r[..., None]}, FLAGS)
-    assert not rg.bayes_factor(trace, lkj(2), model=lkj(2)).problems
-    factor = rg.bayes_factor(trace, lkj(4), model=lkj(2))
-    right = abs(factor.log_estimate) < 4 * factor.log_se
-    assert right != ("LKJ prior of r" in repr(factor))
