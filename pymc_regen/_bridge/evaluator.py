@@ -1,5 +1,6 @@
 """The one way from a model's graph to its values at many draws, checked against PyMC."""
 
+import contextlib
 import logging
 import threading
 import warnings
@@ -66,11 +67,13 @@ class Evaluator:
         given = [np.asarray(a, v.type.dtype) for a, v in zip(arrays, self._inputs, strict=True)]
         with self._lock, np.errstate(all="ignore"):
             if self._vectorised is not None:
-                results = self._fast(self._vectorised, given)
                 self._calls += 1
                 due = self._calls <= _FIRST_CALLS or not self._calls % _CHECK_EVERY
-                if not due or self._confirmed(results, given):
-                    return results
+                # Rewrites can leave a false check of shapes, as in a gradient on two zero-sum axes.
+                with contextlib.suppress(AssertionError):
+                    results = self._fast(self._vectorised, given)
+                    if not due or self._confirmed(results, given):
+                        return results
                 _log.info("A fast evaluation differed from PyMC's, whose function is used instead.")
                 self._vectorised = None
             function = self._pymc

@@ -117,7 +117,7 @@ class Vectorised:
         if self._batched is not None:
             try:
                 return self._batched(*arrays)
-            except (NotImplementedError, ValueError, TypeError, IndexError, AssertionError):
+            except (NotImplementedError, ValueError, TypeError, IndexError):
                 pass  # an error of the model's own is raised again below
         return draw_by_draw(self._single, arrays)
 

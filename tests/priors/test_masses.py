@@ -200,9 +200,10 @@ def test_improper_parts_are_found_inside_other_priors():
         pm.ICAR("islands", np.kron(np.eye(2, dtype=int), PATH))
         pm.VonMises("angles", 0, 1, shape=2, transform=tr.ordered)
         pmd.HalfFlat("named", dims="a")
+        pm.CustomDist("shifted", dist=lambda size: 1 + pm.Flat.dist(size=size), initval=0)
         pm.ICAR("mainland", PATH)
         pm.Flat("bounded", transform=tr.logodds)
         pm.Flat("empty", shape=0)
 
     improper = Inspector(flat_model(model_of(build))).improper
-    assert list(improper) == ["parent", "walk", "islands", "angles", "named"]
+    assert list(improper) == ["parent", "walk", "islands", "angles", "named", "shifted"]

@@ -10,6 +10,7 @@ from functools import cache
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.pytensorf import constant_fold
 from pytensor.graph import Variable
 from scipy.sparse import csgraph
 
@@ -47,7 +48,11 @@ def islands(matrix: np.ndarray) -> np.ndarray:
 
 def constant(graphs: Graphs, graph: Variable) -> np.ndarray:
     """The value of a graph, such as a shape, that is the same at every draw."""
-    formula = Formula(graphs, graphs.at_values([graph]))
+    # Folding takes a shape from a distribution's parameters, and not from a draw of it.
+    (folded,) = constant_fold(graphs.at_values([graph]), raise_not_constant=False)
+    if not isinstance(folded, Variable):
+        return np.asarray(folded)
+    formula = Formula(graphs, [folded])
     return formula(graphs.start if formula.names else {})[0][0]
 
 

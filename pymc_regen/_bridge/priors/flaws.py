@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph import Variable
 from pytensor.graph.basic import equal_computations
+from pytensor.graph.traversal import ancestors
 
 from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._bridge.joint_density import Values
@@ -193,7 +194,10 @@ class Inspector:
                     and np.isfinite(prior.ends(self.graphs.start)).all()
                 ):
                     continue
-                shape = prior.start.shape if part is prior.rv else constant(self.graphs, part.shape)
+                own = part is prior.rv or part not in ancestors(
+                    [prior.rv]
+                )  # as inside a CustomDist
+                shape = prior.start.shape if own else constant(self.graphs, part.shape).tolist()
                 found += [f"{family} of size {size}"] if (size := math.prod(shape)) else []
             elif families.doubtful_family(part) == "ICAR":
                 sizes = np.bincount(islands(adjacency(self.graphs, part))).tolist()
