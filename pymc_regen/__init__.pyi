@@ -1,11 +1,11 @@
 from ._plots.evolution import plot_evolution as plot_evolution
 from ._plots.reweighted import plot_reweighted as plot_reweighted
 from ._plots.sensitivity import plot_sensitivity as plot_sensitivity
+from ._plots.shift import plot_shift as plot_shift
 from ._plots.tours import plot_tours as plot_tours
 from ._problems import Problem as Problem
 from ._problems import RegenWarning as RegenWarning
 from ._reweight.bayes_factor import BayesFactor as BayesFactor
-from ._reweight.bayes_factor import bayes_factor as bayes_factor
 from ._reweight.empirical_bayes import EmpiricalBayes as EmpiricalBayes
 from ._reweight.empirical_bayes import empirical_bayes as empirical_bayes
 from ._reweight.marginal_likelihood import MarginalLikelihood as MarginalLikelihood
@@ -37,6 +37,10 @@ from ._summaries.errors import mcse as mcse
 from ._summaries.expectation import Expectation as Expectation
 from ._summaries.expectation import expectation as expectation
 from ._summaries.run_length import tours_needed as tours_needed
+from ._summaries.shift import shift as shift
 from ._summaries.summary import summary as summary
+from ._workflows.bayes_factor import bayes_factor as bayes_factor
+from ._workflows.edit_model import edit_model as edit_model
 from ._workflows.iid_draws import iid_draws as iid_draws
 from ._workflows.sample_skeleton import sample_skeleton as sample_skeleton
+from ._workflows.what_if import what_if as what_if

@@ -12,6 +12,8 @@ Array: TypeAlias = NDArray[Any]
 #: All that tuning decided, as numeric arrays under dotted names. It is stored with the trace.
 Tuned: TypeAlias = dict[str, Array]
 
+Seed: TypeAlias = int | Sequence[int] | np.random.Generator | None
+
 
 class Draw(NamedTuple):
     """One state of a chain. ``regeneration`` is True where it starts a tour."""

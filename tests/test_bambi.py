@@ -124,3 +124,54 @@ def test_a_fit_is_reweighted_to_another_prior_and_other_rows():
             rg.reweight(fit, other, model=given)
     with pytest.raises(ValueError, match="not the model that was sampled"):
         rg.reweight(fit, target, model=regression(1.0, 36))
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "variable"),
+    [
+        ("groups", {"x": bmb.Prior("Laplace", mu=0, b=0.2)}, "x"),
+        ("groups", {"sigma": bmb.Prior("Exponential", lam=5)}, "sigma"),
+        (
+            "groups",
+            {"1|g": bmb.Prior("Normal", mu=0, sigma=bmb.Prior("Exponential", lam=5))},
+            "1|g_sigma",
+        ),
+        ("distributional", {"x": bmb.Prior("Laplace", mu=0, b=0.2)}, "x"),
+        ("distributional", {"sigma": {"x": bmb.Prior("Laplace", mu=0, b=0.2)}}, "sigma_x"),
+        ("aliased", {"b": bmb.Prior("Laplace", mu=0, b=0.2)}, "b"),
+    ],
+)
+def test_priors_are_changed_by_the_name_of_their_term(name, changes, variable):
+    model = MODELS[name]()
+    flat = flat_model(model)
+    at = flat.initial_position()[None] + 0.1
+    before, after = flat.terms(at), flat_model(rg.edit_model(model, changes)).terms(at)
+    assert {name for name in before if before[name] != after[name]} - {"Intercept", "a"} == {
+        variable
+    }
+    model.build()
+    assert flat_model(model).terms(at) == before
+
+
+def test_bad_changes_are_named():
+    with pytest.raises(ValueError, match=r"no term 'xx'\. Did you mean 'x'"):
+        rg.edit_model(regression(), {"xx": bmb.Prior("Normal", mu=0, sigma=1)})
+    with pytest.raises(TypeError, match=r"must be a bambi\.Prior"):
+        rg.edit_model(regression(), {"y": lambda mu: mu})
+
+
+@pytest.mark.slow
+def test_what_if_takes_a_fit_with_priors_and_rows():
+    model = regression()
+    fit = model.fit(2000, tune=300, chains=2, cores=1, random_seed=1, progressbar=False)
+    changes = {"Intercept": bmb.Prior("Normal", mu=3.0, sigma=0.05)}
+    result = rg.what_if(fit, changes, model=model)
+    (means, evidence), (before, base_evidence) = exact(0.05, 40), exact(10.0, 40)
+    check_means(result, means)
+    factor, table = rg.bayes_factor(result), rg.shift(result, "Intercept")
+    assert abs(factor.log_estimate - (evidence - base_evidence)) < 4 * factor.log_se < 0.1
+    assert (abs(table["shift"] - (means[0] - before[0])) < 4 * table["mcse_shift"]).all()
+    mu = get_group(rg.edit_model(model, changes).predict(result, inplace=False), "posterior")["mu"]
+    assert_allclose(mu.mean(["chain", "draw"]), means[0] + means[1] * DATA["x"], atol=0.05)
+    fewer = rg.what_if(fit, drop={"y": np.arange(40) >= 15}, model=model)
+    assert abs(rg.summary(fewer).loc["x", "mean"] - exact(10.0, 15)[0][1]) < 0.03

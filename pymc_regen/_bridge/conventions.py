@@ -5,7 +5,7 @@ from collections.abc import Container, Hashable, Mapping
 import numpy as np
 
 from pymc_regen._bridge.joint_density import JointDensity
-from pymc_regen._bridge.models import ModelLike
+from pymc_regen._bridge.models import ModelLike, bambi_parameters
 from pymc_regen._types import Array
 
 INTERFACE_ATTR = "modeling_interface"
@@ -58,12 +58,13 @@ class BambiConvention(Convention):
         #: Each offset, and the effect that is the offset times a scale.
         self._effects = {f"{name}_offset": name for name in derived}
         self._effects = {k: v for k, v in self._effects.items() if k in joint.priors}
-        parameters = {c.alias or name for name, c in spec.distributional_components.items()}
+        parts, _ = bambi_parameters(spec)
+        parameters = {c.alias or name for name, c in parts.items()}
         hidden = {*self._effects, *parameters.intersection(derived)}
         self.names = [name for name in self.names if name not in hidden]
         #: For each intercept, the means of the columns of each common term.
         self._means: dict[str, dict[str, Array]] = {}
-        for part in spec.distributional_components.values():
+        for part in parts.values():
             if spec.center_predictors and part.intercept_term and part.common_terms:
                 self._means[get_aliased_name(part.intercept_term)] = {
                     get_aliased_name(term): np.atleast_1d(np.mean(term.data, axis=0))

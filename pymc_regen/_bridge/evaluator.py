@@ -23,6 +23,7 @@ from pymc_regen._bridge.graphs import (
     plain_tensor,
     rewritten,
     with_counted_indicators,
+    with_overflow_checks,
 )
 from pymc_regen._bridge.numba_mode import SAFE_NUMBA
 from pymc_regen._bridge.vectorised import Function, Vectorised, draw_by_draw, interpreted
@@ -98,7 +99,7 @@ class Evaluator:
         found, arrays = [result[rows] for result in results], [array[rows] for array in arrays]
         try:
             written = draw_by_draw(self._as_written, arrays)
-        except (NotImplementedError, ValueError, TypeError, IndexError):
+        except (NotImplementedError, ValueError, TypeError, IndexError, OverflowError):
             pass
         else:
             # As written, a finite value may overflow on the way: that is no evidence against it.
@@ -108,7 +109,7 @@ class Evaluator:
 
     @cached_property
     def _as_written(self) -> Function:
-        return interpreted(self._inputs, self._outputs)
+        return interpreted(self._inputs, with_overflow_checks(self._outputs))
 
     @cached_property
     def _pymc(self) -> Function:

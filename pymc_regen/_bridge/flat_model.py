@@ -24,7 +24,7 @@ from pymc_regen._bridge.evaluator import Evaluator
 from pymc_regen._bridge.graphs import generators, is_random, plain_tensor, with_counted_indicators
 from pymc_regen._bridge.joint_density import JointDensity
 from pymc_regen._bridge.layout import Layout
-from pymc_regen._bridge.models import ModelLike, is_bambi, pymc_model
+from pymc_regen._bridge.models import ModelLike, ModelView, is_bambi, pymc_model
 from pymc_regen._types import Array
 
 _KEPT_MODELS = 8
@@ -35,6 +35,8 @@ _recent: "OrderedDict[tuple[int, bool], FlatModel]" = OrderedDict()
 
 def flat_model(model: ModelLike | None = None) -> "FlatModel":
     """The flat form of a model, or of the one in context, with whatever it has compiled so far."""
+    if isinstance(model, FlatModel):
+        return model
     inner, spec = pymc_model(model), model if is_bambi(model) else None
     key = id(inner), spec is None
     flat = _recent.pop(key, None)
@@ -47,19 +49,17 @@ def flat_model(model: ModelLike | None = None) -> "FlatModel":
     return flat
 
 
-class FlatModel:
+class FlatModel(ModelView):
     """Each function is built on first use, and reads ``pm.Data`` whenever it is called."""
 
     def __init__(self, model: pm.Model, bambi: ModelLike | None = None) -> None:
         if not model.free_RVs:
             raise ValueError("The model has no free variables, so there is nothing to sample.")
-        self.model, self.bambi = model, bambi
+        self.model = model
         self.free_names = [rv.name for rv in model.free_RVs]
         #: The same model on the constrained space.
         self.joint = JointDensity(model)
-        self.convention = (
-            Convention(self.joint) if bambi is None else BambiConvention(self.joint, bambi)
-        )
+        self.present_as(bambi)
         self._parts = _parts(model)
         self._initial_point = make_initial_point_fn(model=model)
         self.layout = self._find_layout()
@@ -67,6 +67,11 @@ class FlatModel:
 
     def __reduce__(self) -> tuple[Callable[..., "FlatModel"], tuple[pm.Model]]:
         return flat_model, (self.model,)
+
+    def present_as(self, bambi: ModelLike | None) -> None:
+        """Say which Bambi model this one stands behind, if any."""
+        self.bambi, joint = bambi, self.joint
+        self.convention = Convention(joint) if bambi is None else BambiConvention(joint, bambi)
 
     def is_current(self) -> bool:
         """False once the model has gained or changed variables, or new data have resized them."""
@@ -212,12 +217,7 @@ class FlatModel:
         ``initvals`` is one dict of values, or a sequence of them that is used in rotation.
         """
         overrides = [initvals] if initvals is None or isinstance(initvals, Mapping) else initvals
-        makers = [
-            make_initial_point_fn(model=self.model, overrides=given)
-            if given
-            else self._initial_point
-            for given in overrides
-        ]
+        makers = [self._start_maker(given) for given in overrides]
         seeds = rng.integers(2**30, size=n)
         centres = np.array(
             [self.layout.ravel(makers[i % len(makers)](int(seeds[i]))) for i in range(n)]
@@ -234,6 +234,18 @@ class FlatModel:
             f"The log density of {', '.join(bad)} is not finite at the starting point. Check the "
             "data against the likelihood's support with model.debug(), or pass initvals."
         )
+
+    def _start_maker(
+        self, given: Mapping[str, Array] | None
+    ) -> Callable[[int], Mapping[str, Array]]:
+        if not given:
+            return self._initial_point
+        shapes = dict(zip(self.layout.names, self.layout.shapes, strict=True))
+        if all(isinstance(v, np.ndarray) for v in given.values()) and shapes == {
+            n: v.shape for n, v in given.items()
+        }:
+            return lambda seed: given  # a whole unconstrained point, which needs no graph
+        return make_initial_point_fn(model=self.model, overrides=given)
 
     def initial_position(self) -> Array:
         return self.layout.ravel(self._initial_point(0))

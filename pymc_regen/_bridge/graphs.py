@@ -8,9 +8,12 @@ from pytensor.graph import Apply, Constant, FunctionGraph, Variable
 from pytensor.graph.rewriting.basic import NodeRewriter, in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
-from pytensor.scalar import Add, Sub
+from pytensor.raise_op import CheckAndRaise
+from pytensor.scalar import Add, Mul, Pow, Sqr, Sub
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
+
+_NARROW = ("int8", "uint8", "int16", "uint16")
 
 
 def plain_tensor(variable: Variable) -> Variable:
@@ -58,6 +61,23 @@ def adds_indicators(graphs: Iterable[Variable]) -> bool:
 def with_counted_indicators(graphs: Sequence[Variable]) -> list[Variable]:
     """Cast the indicators in each numeric sum, lest a rewrite regroup them into a Boolean one."""
     return rewritten(graphs, _cast_indicators)
+
+
+def with_overflow_checks(graphs: Sequence[Variable]) -> list[Variable]:
+    """Raise OverflowError where small integers overflow, as ν σ² does for the constants 3 and 10.
+
+    PyMC's rewrites may happen to avoid that, so the graph as written then proves nothing.
+    """
+    return rewritten(graphs, _check_overflow)
+
+
+@node_rewriter([Elemwise])
+def _check_overflow(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    dtype = node.outputs[0].type.dtype
+    if dtype not in _NARROW or not isinstance(node.op.scalar_op, Add | Sub | Mul | Pow | Sqr):
+        return None
+    wide = node.op(*(v.astype("int64") for v in node.inputs))
+    return [CheckAndRaise(OverflowError)(wide.astype(dtype), pt.eq(wide.astype(dtype), wide).all())]
 
 
 def _is_sum(node: Apply) -> bool:

@@ -41,6 +41,10 @@ class NotCompilableError(Exception):
     """The message says what stands in the way, as a clause."""
 
 
+def is_compiled(flat: FlatModel) -> bool:
+    return flat in _compiled
+
+
 def compiled_model(flat: FlatModel, check: bool = False) -> "CompiledModel":
     """Compile a model once, however often it is sampled.
 

@@ -11,13 +11,26 @@ ModelLike: TypeAlias = Any
 _PYMC_MODEL = getattr(pm.model.core, "BaseModel", pm.Model)
 
 
+class ModelView:
+    """What this package makes of a model. It may be passed on in the model's place."""
+
+    model: pm.Model
+
+
 def is_bambi(model: object) -> bool:
     bambi = sys.modules.get("bambi")
     return bambi is not None and isinstance(model, bambi.Model)
 
 
 def is_model(model: object) -> bool:
-    return isinstance(model, _PYMC_MODEL) or is_bambi(model)
+    return isinstance(model, (_PYMC_MODEL, ModelView)) or is_bambi(model)
+
+
+def bambi_parameters(spec: ModelLike) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The likelihood's parameters that have terms, and those that have one prior."""
+    if hasattr(spec, "conditional_parameters"):
+        return spec.conditional_parameters, spec.marginal_parameters
+    return spec.distributional_components, spec.constant_components
 
 
 def built_by_bambi(model: pm.Model) -> bool:
@@ -29,6 +42,8 @@ def pymc_model(model: ModelLike | None) -> pm.Model:
     """The model given or in context, or the one behind a Bambi model, which is built if need be."""
     if model is not None and not is_model(model):
         raise TypeError(f"model must be a PyMC or a Bambi model, not {type(model).__name__}.")
+    if isinstance(model, ModelView):
+        return model.model
     if model is not None and is_bambi(model):
         if not model.built:
             model.build()

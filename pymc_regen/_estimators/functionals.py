@@ -86,6 +86,14 @@ def wrapped(angles: Array) -> Array:
     return (angles + np.pi) % (2 * np.pi) - np.pi
 
 
+def functional(weights: Weights, values: Array, method: str, prob: float) -> Estimate:
+    """The ``"mean"`` or the ``"sd"`` of each column, or otherwise its quantile at ``prob``."""
+    if method not in ("mean", "sd"):
+        return quantile(weights, values, prob)
+    mean = weights.mean(values)
+    return mean if method == "mean" else standard_deviation(mean)
+
+
 def delta_method(means: Estimate, function: Callable[[Array], Array]) -> Estimate:
     """A smooth vector function of a vector of means, differentiated numerically."""
     value = function(means.value)

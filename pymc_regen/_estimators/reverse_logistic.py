@@ -27,7 +27,8 @@ class NotConnectedError(ValueError):
 class RunMixture:
     """The runs as one mixture, given their log normalising constants up to a shared term.
 
-    Each run's share is proportional to its draws, unless ``log_shares`` says otherwise.
+    A draw of each run counts for its ``worth``, by default one. Each run's share is proportional
+    to what its draws count for, unless ``log_shares`` says otherwise.
     """
 
     def __init__(
@@ -36,11 +37,15 @@ class RunMixture:
         sizes: Array,
         log_constants: Array,
         log_shares: Array | None = None,
+        worth: Array | None = None,
     ) -> None:
         self.sizes = np.asarray(sizes)
+        self.worth = np.ones(len(self.sizes)) if worth is None else worth
+        self._counts, self._draw_worth = self.worth * self.sizes, np.repeat(self.worth, self.sizes)
         self._log_sizes = np.log(self.sizes / self.sizes.sum())
         self.log_constants = log_constants - log_constants[0]
-        self._log_shares = self._log_sizes if log_shares is None else log_shares
+        own = np.log(self._counts / self._counts.sum())
+        self._log_shares = own if log_shares is None else log_shares
         terms = log_densities + (self._log_shares - self.log_constants)[:, None]
         largest = terms.max(axis=0)
         terms -= largest
@@ -71,9 +76,15 @@ class RunMixture:
         return self.membership @ self.membership.T
 
     @property
+    def excess(self) -> Array:
+        """The gradient of eq. 2.14: how many more draws each run is taken to have than it has."""
+        return self.membership @ self._draw_worth - self._counts
+
+    @cached_property
     def information(self) -> Array:
         """Minus the Hessian of eq. 2.14, which is the paper's B times the number of draws."""
-        between = self.shared_draws - np.diag(np.diag(self.shared_draws))
+        shared = (self.membership * self._draw_worth) @ self.membership.T
+        between = shared - np.diag(np.diag(shared))
         return np.diag(between.sum(axis=1)) - between
 
     def influence(self) -> Array:
@@ -84,22 +95,24 @@ class RunMixture:
         centred = self.membership.T - np.repeat(self.overlap, self.sizes, axis=0)
         inverse = np.zeros_like(self.information)
         inverse[1:, 1:] = np.linalg.inv(self.information[1:, 1:])
-        return centred @ inverse
+        return self._draw_worth[:, None] * centred @ inverse
 
     def _gain_over(self, other: "RunMixture") -> float:
         """The difference of eq. 2.14, taken draw by draw so that large offsets cancel."""
-        moved = self.sizes @ (other.log_constants - self.log_constants)
-        return float(moved + np.sum(other._log_density - self._log_density))
+        moved = self._counts @ (other.log_constants - self.log_constants)
+        return float(moved + self._draw_worth @ (other._log_density - self._log_density))
 
 
-def fit_mixture(log_densities: Array, sizes: Array, names: Sequence[str]) -> RunMixture:
+def fit_mixture(
+    log_densities: Array, sizes: Array, names: Sequence[str], worth: Array | None = None
+) -> RunMixture:
     """Estimate the constants by Newton's method. Runs that do not connect are an error."""
     # A term common to all runs carries no information, and a large one would cost digits.
     relative = log_densities - log_densities.max(axis=0)
-    mixture = RunMixture(relative, sizes, _rough_constants(relative, sizes))
+    mixture = RunMixture(relative, sizes, _rough_constants(relative, sizes), worth=worth)
     for _ in range(_MAX_STEPS):
-        excess = mixture.membership.sum(axis=1) - sizes
-        if np.abs(excess / sizes).max() < _TOLERANCE:
+        excess = mixture.excess
+        if np.abs(excess / (mixture.worth * sizes)).max() < _TOLERANCE:
             break
         better = _newton_step(mixture, relative, excess)
         if better is None:
@@ -113,7 +126,7 @@ def fit_mixture(log_densities: Array, sizes: Array, names: Sequence[str]) -> Run
         )
         error.groups = groups
         raise error
-    return RunMixture(log_densities, sizes, mixture.log_constants)
+    return RunMixture(log_densities, sizes, mixture.log_constants, worth=worth)
 
 
 def connected_groups(linked: Array) -> list[Array]:
@@ -143,7 +156,7 @@ def _newton_step(mixture: RunMixture, log_densities: Array, excess: Array) -> Ru
     ridge = 1e-6 * np.abs(excess).max() * np.eye(len(sizes) - 1)
     step = np.append(0.0, np.linalg.solve(mixture.information[1:, 1:] + ridge, excess[1:]))
     for _ in range(_MAX_HALVINGS):
-        trial = RunMixture(log_densities, sizes, mixture.log_constants + step)
+        trial = RunMixture(log_densities, sizes, mixture.log_constants + step, worth=mixture.worth)
         # Short steps always improve, by less than the objective can resolve.
         if np.abs(step).max() < 0.1 or trial._gain_over(mixture) > 0:
             return trial

@@ -85,14 +85,23 @@ class Surface:
         ``own_values`` (draws, q) are quantities whose definition changes with the target. All is
         NaN where the density is NaN at any draw, or zero at every draw.
         """
+        with np.errstate(invalid="ignore"):
+            return self._estimate(log_density - self._log_base, self._fixed, own_values)
+
+    def moved(self, log_weights: Array, values: Array | None) -> Estimate:
+        """The same for draws that were moved, and so have weights and all values of their own."""
+        return self._estimate(log_weights, [], values)
+
+    def _estimate(
+        self, log_weights: Array, fixed: Sequence[tuple[Array, Array]], own_values: Array | None
+    ) -> Estimate:
         with np.errstate(all="ignore"):
-            log_weights = log_density - self._log_base
             normalised, log_mean = softmax(log_weights)
             if np.isnan(log_mean):  # One draw with all the weight has no error and no reach.
                 normalised = np.eye(1, len(normalised))[0]
             weights = _weights(self._pieces, log_weights, normalised)
             value, sums = [np.array([log_mean])], [weights.shares[:, None]]
-            blocks = list(self._fixed)
+            blocks = list(fixed)
             if own_values is not None:
                 blocks.append(_from_origin(own_values, int(np.argmax(normalised))))
                 blocks[-1][1][normalised == 0] = 0  # The target may be undefined there.

@@ -43,12 +43,13 @@ class Scalars:
 
     def __getitem__(self, place: int) -> tuple[str, Array]:
         """A label, and the draws with chains end to end."""
-        column = self._chosen[place]
-        name, element = self._sources[column]
-        values = self._draws.values([name])[name]
-        return self._columns.labels[column], values.reshape(len(values), -1)[:, element].astype(
-            float
-        )
+        return self._columns.labels[self._chosen[place]], self.values(place, self._draws)
+
+    def values(self, place: int, draws: Draws) -> Array:
+        """The same scalar in any draws that are laid out as ours."""
+        name, element = self._sources[self._chosen[place]]
+        values = draws.values([name])[name]
+        return values.reshape(len(values), -1)[:, element].astype(float)
 
 
 def foremost(
@@ -86,11 +87,19 @@ def _imprecision(draws: Draws, columns: Columns) -> tuple[Array, Array]:
     return -ess, is_constant(mean, sd)
 
 
-def _change(draws: Draws, columns: Columns) -> tuple[Array, Array]:
-    before, after = (_describe(columns, w)[:2] for w in (Weights(draws.tours), draws.weights))
-    with np.errstate(all="ignore"):
-        return np.hypot(*(after - before)) / before[1], is_constant(*before)
+def largest_change(before: Draws, before_columns: Columns) -> Rule:
+    """A variable that only the target has comes first."""
+
+    def change(draws: Draws, columns: Columns) -> tuple[Array, Array]:
+        old, new = (
+            _describe(before_columns, before.weights)[:2],
+            _describe(columns, draws.weights)[:2],
+        )
+        with np.errstate(all="ignore"):
+            score = np.where(np.isnan(old[0]), np.inf, np.hypot(*(new - old)) / old[1])
+        return score, is_constant(*new) & (is_constant(*old) | np.isnan(old[0]))
+
+    return Rule("largest change in mean and sd, variable by variable", change)
 
 
 LOWEST_ESS = Rule("lowest effective size, variable by variable", _imprecision)
-LARGEST_CHANGE = Rule("largest change in mean and sd, variable by variable", _change)

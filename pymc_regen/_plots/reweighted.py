@@ -8,13 +8,15 @@ import numpy as np
 from pymc_regen._compat import Trace
 from pymc_regen._estimators.health import weight_shape
 from pymc_regen._estimators.ratio import Weights
-from pymc_regen._plots.choice import DEFAULT_PANELS, LARGEST_CHANGE, Scalars
+from pymc_regen._plots.choice import DEFAULT_PANELS, Scalars, largest_change
 from pymc_regen._plots.panels import GivenAxes, add_legend, count_along_x, panels, set_title
 from pymc_regen._problems import warn
+from pymc_regen._summaries.before import laid_out_as
 from pymc_regen._summaries.columns import Columns, FilterVars, VarNames
 from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._summaries.weight_checks import pieces
-from pymc_regen._trace.read import read
+from pymc_regen._trace.format import FIRST_STAGE, FIRST_STAGE_TERMS, LOG_WEIGHT, SAMPLE_DIMS
+from pymc_regen._trace.read import Draws, read, read_base
 from pymc_regen._types import Array
 
 if TYPE_CHECKING:
@@ -41,7 +43,7 @@ def plot_reweighted(
     Parameters
     ----------
     data : DataTree or InferenceData
-        The result of :func:`reweight`.
+        The result of :func:`what_if` or :func:`reweight`.
     var_names, filter_vars, coords
         As in :func:`summary`. Without ``var_names`` or ``ax``, five scalars are shown: the one in
         each variable whose mean and sd change most, in sampled sds, then the second, and no
@@ -57,26 +59,33 @@ def plot_reweighted(
     draws = read(data, coords)
     if not draws.reweighted:
         raise ValueError("This trace has no weights. Pass the result of rg.reweight.")
+    before = _sampled(data, draws, coords)
     scalars = Scalars(draws, Columns(draws.posterior, var_names, filter_vars))
     if var_names is None and ax is None:
-        scalars.keep(DEFAULT_PANELS - 1, LARGEST_CHANGE)
+        scalars.keep(DEFAULT_PANELS - 1, largest_change(before, Columns(before.posterior)))
     axes, extra = panels(len(scalars), ax, extra=True, across=3, caption=scalars.caption)
     problems = run_problems(draws)
     warn(problems)
-    sides = {"sampled": Weights(draws.tours), "reweighted": draws.weights}
-    typical = [_resample(weights) for weights in sides.values()]
+    sides = {"sampled": before.weights, "reweighted": draws.weights}
+    picks = [_resample(weights) for weights in sides.values()]
 
     for place, axis in enumerate(axes):
         label, values = scalars[place]
-        edges = _bin_edges(values, typical)
-        for number, (side, weights) in enumerate(sides.items()):
-            mass, _ = np.histogram(values, edges, weights=weights.normalised)
-            axis.stairs(mass / np.diff(edges), edges, color=f"C{number}", lw=1.5, label=side)
-        height = 1.0 if place else add_legend(axis)
-        for number, weights in enumerate(sides.values()):
-            lower, upper = np.concatenate(weights.mean(values).interval())
+        both = scalars.values(place, before), values
+        edges = _bin_edges([own[rows] for own, rows in zip(both, picks, strict=True)])
+        drawn = [
+            (f"C{number}", side, weights, own)
+            for number, ((side, weights), own) in enumerate(zip(sides.items(), both, strict=True))
+            if not np.isnan(own).all()
+        ]
+        for colour, side, weights, own in drawn:
+            mass, _ = np.histogram(own, edges, weights=weights.normalised)
+            axis.stairs(mass / np.diff(edges), edges, color=colour, lw=1.5, label=side)
+        height = add_legend(axis) if drawn and not place else 1.0
+        for colour, _, weights, own in drawn:
+            lower, upper = np.concatenate(weights.mean(own).interval())
             if np.isfinite([lower, upper]).all():
-                axis.axvspan(lower, upper, ymax=height, color=f"C{number}", alpha=0.4)
+                axis.axvspan(lower, upper, ymax=height, color=colour, alpha=0.4)
         if np.all(edges % 1 == 0.5):
             count_along_x(axis, "")
         axis.set_yticks([])
@@ -86,16 +95,27 @@ def plot_reweighted(
     return np.concatenate([axes, extra])
 
 
+def _sampled(data: Trace, draws: Draws, coords: Mapping[str, Any] | None) -> Draws:
+    """The run before the change. Where it was not stored, it is these draws with no weights."""
+    base = read_base(data)
+    if base is None or (draws.route is None and not set(coords or ()).isdisjoint(SAMPLE_DIMS)):
+        weights = [LOG_WEIGHT, FIRST_STAGE, FIRST_STAGE_TERMS]
+        return Draws(draws.posterior, draws.stats.drop_vars(weights, errors="ignore"))
+    return laid_out_as(draws, base)
+
+
 def _resample(weights: Weights) -> Array:
     """The places of a few draws that stand for all, which spares sorting a long run."""
     return np.searchsorted(np.cumsum(weights.normalised), (np.arange(_RESAMPLE) + 0.5) / _RESAMPLE)
 
 
-def _bin_edges(values: Array, typical: list[Array]) -> Array:
+def _bin_edges(typical: list[Array]) -> Array:
     """Bins over the bulk of both distributions; whole numbers get whole bins."""
-    finite = np.isfinite(values)
-    filled = np.where(finite, values, values[np.argmax(finite)] if finite.any() else 0)
-    limits = np.quantile(filled[typical], [_TAIL, 1 - _TAIL], axis=1)
+    parts = [finite for own in typical if len(finite := own[np.isfinite(own)])] or [np.zeros(1)]
+    limits, filled = (
+        [np.quantile(part, [_TAIL, 1 - _TAIL]) for part in parts],
+        np.concatenate(parts),
+    )
     low, high = np.min(limits), np.max(limits)
     if high - low < 1e9 and np.all(filled % 1 == 0):
         width = max(1, np.ceil((high - low) / _BINS))

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_regen._bridge.joint_density import Values
+from pymc_regen._estimators.ratio import Weights
 from pymc_regen._estimators.reverse_logistic import (
     RunMixture,
     connected_groups,
@@ -16,6 +18,7 @@ from pymc_regen._estimators.tours import Tours
 from pymc_regen._problems import Problem, located, problem
 from pymc_regen._reweight.normalising import Correction, mass_ratios, seeded_by
 from pymc_regen._reweight.runs import Runs, check_distinct, seed_problems
+from pymc_regen._reweight.values import some_columns
 from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._types import Array
 
@@ -46,6 +49,7 @@ def find_base(
 ) -> Base:
     """Take the ratios of the runs' constants as given, from a first stage, or from the runs."""
     tours, count = runs.draws.tours, len(runs.each)
+    worth = _worth(runs)
     everything = runs.each + (first_stage.each if first_stage else [])
     problems = runs.problems + seed_problems(everything)
     if log_constants is not None or count == 1:
@@ -55,33 +59,53 @@ def find_base(
         if normalise and count > 1:
             masses = mass_ratios([run.flat for run in runs.each], seeded_by(runs.each[0].values))
         written = given + [mass.value for mass in masses]
-        mixture = RunMixture(runs.log_densities, tours.run_sizes, written)
+        mixture = RunMixture(runs.log_densities, tours.run_sizes, written, worth=worth)
         problems += _contradictions(mixture, tours) + [p for m in masses for p in m.problems]
         if not (residuals := np.diag([mass.se for mass in masses])).any():
             return Base(mixture, np.zeros((1, count)), problems=problems)
         return Base(mixture, residuals, np.repeat(residuals, tours.run_sizes, 0), problems=problems)
 
     if first_stage is None:
-        mixture, links = fit_constants(runs.log_densities, tours, runs.names)
+        mixture, links = fit_constants(runs.log_densities, tours, runs.names, worth)
         terms = mixture.influence()
         return Base(mixture, tours.sum(terms), mixture.membership.T, terms, problems + links)
 
     check_distinct(everything)
     earlier = first_stage.draws
-    fitted, links = fit_constants(first_stage.log_densities, earlier.tours, runs.names)
+    fitted, links = fit_constants(
+        first_stage.log_densities, earlier.tours, runs.names, _worth(first_stage)
+    )
     residuals = earlier.tours.sum(fitted.influence())
     # A run's weights are proportional to its constant (eq. 2.20).
     slopes = np.repeat(np.asarray(np.linalg.qr(residuals, mode="r")).T, tours.run_sizes, axis=0)
     problems += links + located("First stage", first_stage.problems + run_problems(earlier))
-    mixture = RunMixture(runs.log_densities, tours.run_sizes, fitted.log_constants)
+    mixture = RunMixture(runs.log_densities, tours.run_sizes, fitted.log_constants, worth=worth)
     return Base(mixture, residuals, slopes, problems=problems)
 
 
+def _worth(runs: Runs) -> Array:
+    return worth_of_runs(runs.values, runs.draws.tours) if len(runs.each) > 1 else np.ones(1)
+
+
+def worth_of_runs(values: Values, tours: Tours) -> Array:
+    """What a draw of each run counts for: its effective share, beside the best run's.
+
+    Twice that, up to one, cannot do worse than leaving the run out, and leaves runs that mix about
+    equally well with the equal weights that their estimated shares would only disturb.
+    """
+    parts = np.split(some_columns(values)[0], np.cumsum(tours.run_sizes)[:-1])
+    shares = np.zeros(tours.runs)
+    for run, part in enumerate(parts):
+        ess = np.minimum(Weights(tours.only(run)).mean(part).ess, len(part))
+        shares[run] = 1 / np.mean(len(part) / np.where(ess > 1, ess, 1))
+    return np.minimum(1, 2 * shares / shares.max())
+
+
 def fit_constants(
-    log_densities: Array, tours: Tours, names: Sequence[str]
+    log_densities: Array, tours: Tours, names: Sequence[str], worth: Array
 ) -> tuple[RunMixture, list[Problem]]:
     """Reverse logistic regression, with a warning if the runs connect through too few draws."""
-    mixture = fit_mixture(log_densities, tours.run_sizes, names)
+    mixture = fit_mixture(log_densities, tours.run_sizes, names, worth)
     if len(groups := weakly_linked(mixture, tours)) == 1:
         return mixture, []
     cause = (
@@ -101,9 +125,9 @@ def weakly_linked(mixture: RunMixture, tours: Tours) -> list[Array]:
 
 def _contradictions(mixture: RunMixture, tours: Tours) -> list[Problem]:
     """Under the right constants, each run is expected to have made as many draws as it did."""
-    excess = mixture.membership.sum(axis=1) - mixture.sizes
-    errors = np.linalg.norm(tours.centre(tours.sum(mixture.membership.T)), axis=0)
-    if np.all(np.abs(excess) < 5 * errors + 3):
+    sums = mixture.worth[tours.run, None] * tours.centre(tours.sum(mixture.membership.T))
+    errors = np.linalg.norm(sums, axis=0)
+    if np.all(np.abs(mixture.excess) < 5 * errors + 3):
         return []
     cause = "The draws contradict log_constants, so the results are biased"
     remedy = (

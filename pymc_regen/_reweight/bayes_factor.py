@@ -1,17 +1,19 @@
 """Bayes factors with standard errors."""
 
+import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_regen._bridge.flat_model import flat_model
+from pymc_regen._bridge.flat_model import FlatModel, flat_model
 from pymc_regen._bridge.models import is_model
-from pymc_regen._compat import Trace, group_names
+from pymc_regen._compat import Trace, get_group
 from pymc_regen._display import Report, Rows, with_error
-from pymc_regen._problems import Problem, located, warn
+from pymc_regen._estimators.ratio import Estimate
+from pymc_regen._problems import Problem, from_json, located, to_json
 from pymc_regen._reweight.marginal_likelihood import bridge
 from pymc_regen._reweight.normalising import (
     HALF_WIDTH,
@@ -24,7 +26,11 @@ from pymc_regen._reweight.runs import Run, seed_problems
 from pymc_regen._reweight.weighing import Models, Target, sampled_model, weigh
 from pymc_regen._summaries.column_checks import estimate_problems
 from pymc_regen._summaries.run_checks import run_problems
+from pymc_regen._summaries.weight_checks import nearly_even
+from pymc_regen._trace.format import FACTOR_ATTR, WEIGHTED_STATS
 from pymc_regen._trace.read import Draws
+from pymc_regen._trace.upgrade import Json
+from pymc_regen._trace.write import data_arrays
 
 _ROUNDING_ERROR = 1e-8
 
@@ -45,6 +51,11 @@ class BayesFactor(Report):
         Whether the error is regenerative or from batch means.
     corrections : list of str
         The priors that were scaled to a mass of one, and what that added to the logarithm.
+    route : str
+        ``"weights"``, ``"move"`` or ``"sample"``, as in :func:`what_if`.
+    predictive : bool
+        True if the models' observations differ. The ratio is then a predictive density: that of
+        added observations given the others, or the inverse of that of dropped ones.
     """
 
     log_estimate: float
@@ -53,6 +64,8 @@ class BayesFactor(Report):
     problems: list[Problem]
     method: str
     corrections: list[str] = field(default_factory=list)
+    route: str = "weights"
+    predictive: bool = False
 
     @property
     def estimate(self) -> float:
@@ -74,61 +87,61 @@ class BayesFactor(Report):
             rows = [("factor", f"about 1e{self.log_estimate / np.log(10):+.0f}")]
         if np.isfinite(self.log_se):
             rows.append(("log factor", with_error(self.log_estimate, self.log_se)))
-        return "Bayes factor, target over model", rows, self.problems
+        name = "Predictive density, the target's data over the model's"
+        return name if self.predictive else "Bayes factor, target over model", rows, self.problems
 
     def _details(self) -> Rows:
         return [("errors", self.method), *note_rows(self.corrections)]
 
 
-def bayes_factor(
+def weighed(
     data: Trace | Sequence[Trace],
-    target: Target | Trace,
-    *,
-    model: Models = None,
-    log_constants: ArrayLike | None = None,
-    first_stage: Sequence[Trace] | None = None,
-    normalise: bool = True,
+    target: Target,
+    model: Models,
+    log_constants: ArrayLike | None,
+    first_stage: Sequence[Trace] | None,
+    normalise: bool,
 ) -> BayesFactor:
-    """Estimate the Bayes factor of a target over the sampled model, with its standard error.
+    """From plain weights, on one run or several."""
+    draws = weigh(data, target, model, log_constants, first_stage, normalise)
+    return from_weights(draws, _correction(draws, target, model, normalise))
 
-    Parameters
-    ----------
-    data : DataTree or InferenceData, or a list of them
-        As in :func:`reweight`. With a list, the factor is over the first model.
-    target : pymc.Model, array, callable or trace
-        As in :func:`reweight`; log ratios must be of normalised priors and likelihoods. Or a
-        trace of the target, with ``model=[model, target_model]``: the two may then have
-        different parameters, and are compared as by :func:`log_marginal_likelihood`.
-    model, log_constants, first_stage
-        As in :func:`reweight`.
-    normalise : bool, default True
-        Whether to scale priors to a mass of one where PyMC does not, as when ``ordered`` cuts one
-        or its constant is left out. Otherwise the densities count as written. Potentials always do.
 
-    Returns
-    -------
-    BayesFactor
-        With ``estimate``, ``se``, ``log_estimate``, ``log_se``, ``log_interval``,
-        ``corrections`` and ``problems``. Above one favours the target.
+def stored_with(result: Trace, normalise: bool) -> BayesFactor:
+    """The factor that ``what_if`` stored with its result."""
+    stats = get_group(result, WEIGHTED_STATS)
+    if stats is None or FACTOR_ATTR not in stats.attrs or not normalise:
+        raise TypeError(
+            "Pass the run and a target. Only a result of rg.what_if has a factor with it, and "
+            "that is of normalised priors."
+        )
+    stored = json.loads(stats.attrs[FACTOR_ATTR])
+    if "error" in stored:
+        raise ValueError(stored["error"])
+    lower, upper = stored["log_interval"]
+    return BayesFactor(
+        stored["log_estimate"],
+        stored["log_se"],
+        (lower, upper),
+        from_json(stored["problems"]),
+        stored["method"],
+        stored["corrections"],
+        stored["route"],
+        stored["predictive"],
+    )
 
-    Raises
-    ------
-    ValueError
-        If a prior is improper and not the same in both models, or if one trace is to serve two
-        priors that lie on different surfaces.
 
-    Warns
-    -----
-    RegenWarning
-        If the error cannot be trusted, with the cause.
-    """
-    if group_names(target):
-        result = _between_runs(data, target, model, normalise)
-    else:
-        draws = weigh(data, target, model, log_constants, first_stage, normalise)
-        result = _from_weights(draws, _correction(draws, target, model, normalise))
-    warn(result.problems)
-    return result
+def as_stored(factor: BayesFactor) -> Json:
+    return {
+        "log_estimate": factor.log_estimate,
+        "log_se": factor.log_se,
+        "log_interval": factor.log_interval,
+        "problems": to_json(factor.problems),
+        "method": factor.method,
+        "corrections": factor.corrections,
+        "route": factor.route,
+        "predictive": factor.predictive,
+    }
 
 
 def _correction(draws: Draws, target: Target, model: Models, normalise: bool) -> Correction:
@@ -142,28 +155,46 @@ def _correction(draws: Draws, target: Target, model: Models, normalise: bool) ->
     return of_bayes_factor(flat_model(sampled_model(model, target)), other, rng, normalise)
 
 
-def _from_weights(draws: Draws, correction: Correction) -> BayesFactor:
-    estimate = draws.weights.log_mean_weight()
+def from_weights(draws: Draws, correction: Correction) -> BayesFactor:
+    estimate, problems = draws.weights.log_mean_weight(), run_problems(draws)
+    if not problems and estimate.se.item() > _ROUNDING_ERROR and not nearly_even(draws.weights):
+        problems = estimate_problems(estimate, ["the weights"])
+    return from_estimate(estimate, correction, problems, draws.method)
+
+
+def from_estimate(
+    estimate: Estimate, correction: Correction, problems: list[Problem], method: str
+) -> BayesFactor:
     value, se, lower, upper = (
         x.item() for x in (estimate.value, estimate.se, *estimate.interval())
     )
-    problems = run_problems(draws)
-    if not problems and se > _ROUNDING_ERROR:
-        problems = estimate_problems(estimate, ["the weights"])
     corrected = correction.apply(value, se, (lower, upper))
-    return BayesFactor(*corrected, correction.problems + problems, draws.method, correction.notes)
+    return BayesFactor(*corrected, correction.problems + problems, method, correction.notes)
 
 
-def _between_runs(data: Trace, other: Trace, models: Models, normalise: bool) -> BayesFactor:
+def of_two_traces(data: Trace, other: Trace, models: Models, normalise: bool) -> BayesFactor:
     if not isinstance(models, list | tuple) or len(models) != 2:
         raise TypeError("To compare two traces, pass their two models: model=[model, target].")
-    runs = first, second = Run.read(data, models[0]), Run.read(other, models[1])
+    first, second = Run.read(data, models[0]), Run.read(other, models[1])
     rng = seeded_by(first.values)
     correction = of_bayes_factor(first.flat, second.flat, rng, normalise, same_draws=False)
-    base, target = (bridge(run, Correction()) for run in runs)
+    factor = between_runs(first, second, correction)
+    return replace(factor, predictive=observations_differ(first.flat, second.flat))
+
+
+def between_runs(first: Run, second: Run, correction: Correction) -> BayesFactor:
+    """From the marginal likelihood of each."""
+    base, target = (bridge(run, Correction()) for run in (first, second))
     value, se = target.estimate - base.estimate, math.hypot(base.se, target.se)
     corrected = correction.apply(value, se, (value - HALF_WIDTH * se, value + HALF_WIDTH * se))
     problems = located("Model", base.problems) + located("Target", target.problems)
-    problems += correction.problems + seed_problems(runs)
+    problems += correction.problems + seed_problems([first, second])
     method = " and ".join(dict.fromkeys([base.method, target.method]))
-    return BayesFactor(*corrected, problems, method, correction.notes)
+    return BayesFactor(*corrected, problems, method, correction.notes, route="sample")
+
+
+def observations_differ(base: FlatModel, target: FlatModel) -> bool:
+    """In their values, whatever their names and their order."""
+    groups = (data_arrays(flat.model)["observed_data"].values() for flat in (base, target))
+    ours, theirs = (np.sort(np.concatenate([[], *map(np.ravel, group)])) for group in groups)
+    return not np.array_equal(ours, theirs)

@@ -10,16 +10,18 @@ import xarray as xr
 from scipy import stats
 
 from pymc_regen._bridge.models import ModelLike
+from pymc_regen._compat import Trace
 from pymc_regen._display import Report, Rows, listing, with_error
 from pymc_regen._estimators.maximum import Maximum, find_maximum
 from pymc_regen._estimators.surface import difference
 from pymc_regen._problems import Problem, problem, warn
 from pymc_regen._progress import progress
 from pymc_regen._reweight.grid import BOUND, Axes, Grid, as_dict
+from pymc_regen._reweight.held_runs import as_skeleton
 from pymc_regen._reweight.normalising import note_rows
 from pymc_regen._reweight.reach import Reweighter
 from pymc_regen._reweight.sensitivity import reach_problems, scan_grid
-from pymc_regen._reweight.skeleton import Skeleton, inherited_problems, read_skeleton
+from pymc_regen._reweight.skeleton import Skeleton, inherited_problems
 from pymc_regen._summaries.summary import check_probability
 from pymc_regen._trace.problems import problem_attrs, stored_problems
 from pymc_regen._types import Array
@@ -102,7 +104,7 @@ class EmpiricalBayes(Report):
 
 
 def empirical_bayes(
-    skeleton: Skeleton | xr.DataTree,
+    skeleton: Skeleton | xr.DataTree | Trace | Sequence[Trace],
     grid: Axes,
     *,
     ci_prob: float = 0.95,
@@ -133,7 +135,7 @@ def empirical_bayes(
         skeleton's reach.
     """
     check_probability("ci_prob", ci_prob)
-    skeleton = read_skeleton(skeleton, model)
+    skeleton = as_skeleton(skeleton, grid, model)
     reweighter = Reweighter(skeleton, normalise=normalise)
     points = Grid(grid, reweighter.baseline)
     if not points.dims:

@@ -90,6 +90,11 @@ def of_bayes_factor(
     return _log_ratio(base, other, rng) if normalise else Correction()
 
 
+def check_defined(flat: FlatModel, target: FlatModel) -> None:
+    """Refuse, before any long work, two models that have no Bayes factor."""
+    _check_improper_priors_cancel(Inspector(flat).improper, Inspector(target).improper)
+
+
 def mass_ratios(flats: Sequence[FlatModel], rng: np.random.Generator) -> list[Correction]:
     """The log of each model's prior mass over the first one's."""
     first, *others = map(Inspector, flats)

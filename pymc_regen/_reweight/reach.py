@@ -8,10 +8,11 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from pymc_regen._bridge.hyperparameters import Moving, MovingDensity
-from pymc_regen._estimators.ratio import Estimate
+from pymc_regen._estimators.ratio import Estimate, Weights
 from pymc_regen._estimators.reverse_logistic import RunMixture
 from pymc_regen._estimators.surface import Surface
 from pymc_regen._reweight.grid import as_dict
+from pymc_regen._reweight.moved_skeleton import MovedRuns
 from pymc_regen._reweight.skeleton import Skeleton
 from pymc_regen._summaries.columns import Columns
 from pymc_regen._summaries.weight_checks import Health, WeightJudge
@@ -22,7 +23,10 @@ Shares: TypeAlias = Literal["draws", "evidence"]
 
 
 class Reweighter:
-    """Estimates at any point: the log Bayes factor over the first run, then the named means."""
+    """Estimates at any point: the log Bayes factor over the first run, then the named means.
+
+    With ``moves``, a point that plain weights do not reach gets the nearest run's draws, moved.
+    """
 
     def __init__(
         self,
@@ -30,6 +34,7 @@ class Reweighter:
         var_names: Sequence[str] = (),
         mixture: Shares = "draws",
         normalise: bool = True,
+        moves: bool = False,
     ) -> None:
         if mixture not in ("draws", "evidence"):
             raise ValueError(f"mixture must be 'draws' or 'evidence', not {mixture!r}.")
@@ -39,13 +44,16 @@ class Reweighter:
         self._points, self._judge = runs["point"].values, WeightJudge(tours)
         self._values = skeleton.draws.values(moving.density.priors)
         self._density = MovingDensity(moving, self._values)
-        constants = skeleton._written_constants
+        self._constants = constants = skeleton._written_constants
+        self._moved = MovedRuns(moving, self._points, self._values, tours) if moves else None
+        self._judged: tuple[Weights, Health] | None = None
         self.mass = skeleton._mass(normalise)
         log_base = RunMixture(
             np.array([self._density(point) for point in self._points]),
             tours.run_sizes,
             constants,
             constants if mixture == "evidence" else None,
+            runs["worth"].values if "worth" in runs else None,
         ).log_base
         fixed = self._prepare_quantities(var_names)
         first_stage, same_draws = runs["log_constant_residuals"].values, runs.attrs["stages"] == 1
@@ -54,6 +62,8 @@ class Reweighter:
     def __call__(self, point: Array) -> Estimate:
         own = None if self._recomputed is None else _side_by_side(self._recomputed(point))
         estimate, mass = self._surface.at(self._density(point), own), self.mass(point)
+        if self._moved is not None and self._health(point, estimate).out_of_reach:
+            estimate = self._by_moving(self._moved, point) or estimate
         if not mass.residuals.size:
             return estimate
         first = np.eye(1, len(estimate.value))
@@ -62,10 +72,30 @@ class Reweighter:
 
     def judge(self, point: Array, estimate: Estimate) -> Health:
         """How good the weights of the estimate at a point are."""
-        health = self._judge(self._surface.unmerged(estimate))
-        lost = not estimate.weights.enough_tours or self.beyond_support(point)
-        lost |= not (self.mass.problems or self.mass(point).reliable)
+        health = self._health(point, estimate)
+        lost = not (self.mass.problems or self.mass(point).reliable)
         return health._replace(too_few=health.too_few or lost)
+
+    def _health(self, point: Array, estimate: Estimate, moved: bool = False) -> Health:
+        """The latest verdict is kept, since an estimate is judged before it is handed out."""
+        if self._judged is None or self._judged[0] is not estimate.weights:
+            health = self._judge(self._surface.unmerged(estimate))
+            # A map reaches all of a continuous support.
+            whole = moved and all(v.dtype.kind == "f" for v in self._values.values())
+            lost = not estimate.weights.enough_tours or (not whole and self.beyond_support(point))
+            self._judged = estimate.weights, health._replace(too_few=health.too_few or lost)
+        return self._judged[1]
+
+    def _by_moving(self, runs: MovedRuns, point: Array) -> Estimate | None:
+        """None unless the moved draws are within reach."""
+        if (moved := runs.to(point, run := runs.nearest(point))) is None:
+            return None
+        (log_weights, values), density = moved, self.hyperparameters.density
+        with self.hyperparameters.set_to(point):
+            values |= density.deterministics(values, [n for n in self._names if n not in values])
+        columns = _side_by_side([values[name] for name in self._names]) if self._names else None
+        estimate = self._surface.moved(log_weights + self._constants[run], columns)
+        return None if self._health(point, estimate, moved=True).out_of_reach else estimate
 
     def beyond_support(self, point: Array) -> bool:
         """Whether the point lies past the skeleton in a direction that widens the support."""
@@ -109,6 +139,7 @@ class Reweighter:
             self._recomputed = Moving(moving, [graphs[name] for name in changing], self._values)
             arrays |= dict(zip(changing, self._recomputed(self._points[0]), strict=True))
         self.labels: list[str] = []
+        self._names = fixed + changing
         owners = np.repeat(fixed + changing, [arrays[name][0].size for name in fixed + changing])
         self.order = np.argsort([names.index(owner) for owner in owners], kind="stable")
         if names:

@@ -7,18 +7,31 @@ from pymc_regen._compat import Trace, get_group
 from pymc_regen._reweight.values import free_values
 from pymc_regen._trace import format as fmt
 from pymc_regen._trace.read import Draws
-from pymc_regen._trace.reweighted import systematic_resample, write_reweighted
+from pymc_regen._trace.reweighted import base_groups, systematic_resample, write_reweighted
 from pymc_regen._trace.write import GroupWriter, labels_of
 from pymc_regen._types import Array
 
 
-def as_trace(weighted: Draws, target: FlatModel | None, sources: list[Trace]) -> Trace:
-    """Without a target model, the variables and data are those of the ``sources``, the runs."""
-    lone = fmt.RUN not in weighted.stats
-    stats = get_group(sources[0], fmt.SAMPLE_STATS) if lone else None
+def as_trace(
+    weighted: Draws,
+    target: FlatModel | None,
+    sources: list[Trace],
+    base: Draws | None,
+    values: Mapping[str, Array] | None = None,
+    sampler: Trace | None = None,
+) -> Trace:
+    """Without a target model, the variables and data are those of the ``sources``, the runs.
+
+    ``base`` holds the draws of a lone source. Draws that were moved, or made afresh in the trace
+    ``sampler``, give the target's free variables as ``values``.
+    """
+    groups = {} if base is None else base_groups(base)
+    made_by = sources[0] if sampler is None else sampler
+    stats = None if base is None else get_group(made_by, fmt.SAMPLE_STATS)
     if target is None:
-        found = {name: get_group(sources[0], name) for name in ("observed_data", "constant_data")}
-        groups = {name: group for name, group in found.items() if lone and group is not None}
+        for name in ("observed_data", "constant_data") if base is not None else ():
+            if (found := get_group(sources[0], name)) is not None:
+                groups[name] = found
         return write_reweighted(weighted, stats, groups)
 
     writer, joint, convention = _writer(target, weighted), target.joint, target.convention
@@ -27,13 +40,13 @@ def as_trace(weighted: Draws, target: FlatModel | None, sources: list[Trace]) ->
     def by_chain(arrays: Mapping[str, Array]) -> dict[str, Array]:
         return {name: v.reshape(*weighted.shape, *v.shape[1:]) for name, v in arrays.items()}
 
-    values = free_values(weighted, target, "target")
+    values = free_values(weighted, target, "target") if values is None else dict(values)
     derived = joint.deterministics(values, [n for n in convention.names if n not in values])
     shown = convention.to_trace(values | derived)
     shown = by_chain({name: shown[name] for name in convention.names})
     posterior = writer.draws(shown, convention.attrs).assign_coords(index)
 
-    groups = writer.data()
+    groups |= writer.data()
     picks = systematic_resample(weighted.weights.normalised)
     for group, names in ("log_likelihood", joint.likelihoods), ("log_prior", joint.priors):
         if names and all(get_group(source, group) is not None for source in sources):

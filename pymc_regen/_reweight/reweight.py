@@ -11,6 +11,7 @@ from pymc_regen._problems import warn
 from pymc_regen._reweight.result import as_trace
 from pymc_regen._reweight.weighing import Models, Target, weigh
 from pymc_regen._summaries.run_checks import run_problems
+from pymc_regen._trace.read import Draws, read
 
 
 def reweight(
@@ -59,11 +60,17 @@ def reweight(
         If the run or its weights cannot be trusted, or a target model's support is wider than
         the sampled model's. Log ratios say nothing of the support: that check is then yours.
 
+    See Also
+    --------
+    what_if : Edits in place of a second model, and an answer where these weights fail.
+
     Notes
     -----
     The estimators and their errors are those of Tan, Doss and Hobert (2015).
     """
     weighted = weigh(data, target, model, log_constants, first_stage)
     warn(run_problems(weighted))
-    sources = list(data) if isinstance(data, list | tuple) else [data]
-    return as_trace(weighted, flat_model(target) if is_model(target) else None, sources)
+    flat = flat_model(target) if is_model(target) else None
+    if isinstance(data, list | tuple):
+        return as_trace(weighted, flat, list(data), base=None)
+    return as_trace(weighted, flat, [data], base=Draws(weighted.posterior, read(data).stats))

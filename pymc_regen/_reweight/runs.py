@@ -82,6 +82,13 @@ class Runs:
         ]
         return join_runs([run.draws for run in self.each], shared)
 
+    @property
+    def values(self) -> dict[str, Array]:
+        """The free variables of all runs, end to end."""
+        return {
+            n: np.concatenate([run.values[n] for run in self.each]) for n in self.each[0].values
+        }
+
     @cached_property
     def log_densities(self) -> Array:
         """Each run's model at the draws of all, with a row for each model."""

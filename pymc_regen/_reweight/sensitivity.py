@@ -1,18 +1,21 @@
 """Bayes factors and posterior means over a grid of hyperparameters."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Literal
 
 import numpy as np
 import xarray as xr
 
 from pymc_regen._bridge.models import ModelLike
+from pymc_regen._compat import Trace
 from pymc_regen._display import listing
 from pymc_regen._problems import Problem, problem, warn
 from pymc_regen._reweight.grid import QUANTITY, Axes, Grid, as_dict
+from pymc_regen._reweight.held_runs import as_skeleton
 from pymc_regen._reweight.reach import Reweighter, Shares
 from pymc_regen._reweight.scan import scan
-from pymc_regen._reweight.skeleton import Skeleton, inherited_problems, read_skeleton
+from pymc_regen._reweight.skeleton import Skeleton, inherited_problems
 from pymc_regen._summaries.columns import FilterVars, VarNames, select_names
 from pymc_regen._summaries.summary import check_probability
 from pymc_regen._trace.problems import problem_attrs
@@ -20,7 +23,7 @@ from pymc_regen._types import Array
 
 
 def sensitivity(
-    skeleton: Skeleton | xr.DataTree,
+    skeleton: Skeleton | xr.DataTree | Trace | Sequence[Trace],
     grid: Axes,
     var_names: VarNames = None,
     filter_vars: FilterVars = None,
@@ -31,13 +34,15 @@ def sensitivity(
     model: ModelLike | None = None,
     progressbar: bool = True,
     normalise: bool = True,
+    route: Literal["auto", "weights"] = "auto",
 ) -> xr.Dataset:
     """Estimate how the Bayes factor and posterior means move with the hyperparameters.
 
     Parameters
     ----------
-    skeleton : Skeleton or DataTree
-        From :func:`sample_skeleton`, or its saved file as opened by ``xarray.open_datatree``.
+    skeleton : Skeleton, DataTree, or list of traces
+        From :func:`sample_skeleton`, or its saved file as opened by ``xarray.open_datatree``. Or
+        one or more traces of ``model`` from any sampler, at any values of its hyperparameters.
     grid : dict
         The values of each hyperparameter; every combination is estimated. One that is left out
         stays at the baseline.
@@ -50,14 +55,18 @@ def sensitivity(
     ci_prob : float, default 0.95
         The coverage of intervals and bands.
     mixture : {"draws", "evidence"}, default "draws"
-        What each run's share is proportional to. ``"evidence"``, the choice of Tan, Doss and
-        Hobert (2015), favours the grid's peak at the cost of the rest.
+        What each run's share is proportional to: its draws, which count for less if it mixes
+        slowly, or its marginal likelihood. The latter, the choice of Tan, Doss and Hobert (2015),
+        favours the grid's peak at the cost of the rest.
     model : pymc.Model, optional
-        Needed only for a saved skeleton.
+        Needed for traces or a saved skeleton, unless it is in context.
     progressbar : bool, default True
         Whether to show progress.
     normalise : bool, default True
         As in :func:`bayes_factor`. The hyperparameters may change the mass of a cut prior.
+    route : {"auto", "weights"}, default "auto"
+        Whether to move the nearest run's draws, as :func:`what_if` does, to a point that plain
+        weights do not reach.
 
     Returns
     -------
@@ -75,10 +84,16 @@ def sensitivity(
         ``warning``.
     """
     check_probability("ci_prob", ci_prob)
-    skeleton = read_skeleton(skeleton, model)
+    if route not in ("auto", "weights"):
+        raise ValueError(f"route must be 'auto' or 'weights', not {route!r}.")
+    skeleton = as_skeleton(skeleton, grid, model)
     available = [v.name for v in skeleton.model.free_RVs + skeleton.model.deterministics]
     reweighter = Reweighter(
-        skeleton, select_names(available, var_names, filter_vars), mixture, normalise
+        skeleton,
+        select_names(available, var_names, filter_vars),
+        mixture,
+        normalise,
+        moves=route == "auto",
     )
     names = reweighter.hyperparameters.names
     own = reweighter.baseline
@@ -133,7 +148,7 @@ def reach_problems(reweighter: Reweighter, grid: Grid, result: xr.Dataset) -> li
     """One sentence for each reason why points of a scanned grid are out of reach."""
     beyond = result["out_of_reach"].values.ravel()
     undefined = np.isnan(result["log_bayes_factor"].values.ravel()) & beyond
-    wider = np.array([reweighter.beyond_support(point) for point in grid.points]) & ~undefined
+    wider = np.array([reweighter.beyond_support(p) for p in grid.points]) & beyond & ~undefined
     reasons = [
         (undefined, "the model's density is zero or undefined at the draws", "check the values"),
         (wider, "the support is wider than in any run", "add a skeleton point at the grid's edge"),

@@ -17,9 +17,11 @@ from pymc_regen._bridge.identity import differences, record_model
 from pymc_regen._bridge.models import ModelLike, pymc_model
 from pymc_regen._compat import get_group
 from pymc_regen._display import Report, Rows, with_error
+from pymc_regen._estimators.reverse_logistic import NotConnectedError, RunMixture
 from pymc_regen._estimators.surface import merge_tours
 from pymc_regen._problems import Problem
-from pymc_regen._reweight.base import fit_constants
+from pymc_regen._reweight.base import fit_constants, worth_of_runs
+from pymc_regen._reweight.moved_skeleton import MovedRuns
 from pymc_regen._reweight.normalising import MovingMass, note_rows, seeded_by
 from pymc_regen._reweight.values import free_values
 from pymc_regen._trace.problems import problem_attrs, stored_problems
@@ -47,7 +49,8 @@ class Skeleton(Report):
         Each run's ``point``, its ``log_constant`` over the first run's with ``log_constant_se``,
         its ``tours``, and the ``overlap``: the mean probability that a draw of one run is taken
         for another's. ``baseline`` holds the model's own values. ``log_prior_mass`` is what was
-        taken off ``log_constant`` to normalise the priors.
+        taken off ``log_constant`` to normalise the priors. ``worth`` is what one of a run's draws
+        counts for, which is less if it mixes slowly.
     draws : Draws
         The second stage.
     model : pymc.Model
@@ -123,12 +126,10 @@ def build_skeleton(
     normalise: bool = True,
 ) -> Skeleton:
     """Estimate the constants, from the second stage itself if there is no first."""
-    names, labels = moving.density.priors, [moving.label(point) for point in points]
+    names = moving.density.priors
     draws = join_runs(second_stage, names)
     earlier = draws if first_stage is None else join_runs(first_stage, names)
-    density = MovingDensity(moving, earlier.values(names))
-    mixture, links = fit_constants(np.array([density(p) for p in points]), earlier.tours, labels)
-    residuals = merge_tours(earlier.tours).sum(mixture.influence())
+    mixture, residuals, links = _link(moving, points, earlier)
     mass = _moving_mass(moving, points, draws, normalise)
     masses = [mass(point) for point in points]
     log_masses = np.array([m.value - masses[0].value for m in masses])
@@ -146,6 +147,7 @@ def build_skeleton(
             "log_prior_mass": ("run", log_masses),
             "log_constant_residuals": (("piece", "run"), residuals),
             "overlap": (("run", "other_run"), mixture.overlap),
+            "worth": ("run", worth_of_runs(draws.values(names), draws.tours)),
             "tours": ("run", np.bincount(draws.tours.run)),
             "model_check": (("run", "probe"), _probe(moving, points, draws)),
         },
@@ -158,6 +160,25 @@ def build_skeleton(
         },
     )
     return Skeleton(runs, draws, moving.model)
+
+
+def _link(
+    moving: Hyperparameters, points: Array, draws: Draws
+) -> tuple[RunMixture, Array, list[Problem]]:
+    """The constants and their residuals: from draws that runs share, or else by moving draws."""
+    values, tours = draws.values(moving.density.priors), draws.tours
+    density, worth = MovingDensity(moving, values), worth_of_runs(values, tours)
+    log_densities, labels = np.array([density(p) for p in points]), list(map(moving.label, points))
+    try:
+        mixture, links = fit_constants(log_densities, tours, labels, worth)
+    except NotConnectedError:
+        if (moved := MovedRuns(moving, points, values, tours).constants()) is None:
+            raise
+    else:
+        moved = MovedRuns(moving, points, values, tours).constants() if links else None
+        if moved is None:
+            return mixture, merge_tours(tours).sum(mixture.influence()), links
+    return RunMixture(log_densities, tours.run_sizes, moved[0], worth=worth), moved[1], []
 
 
 def read_skeleton(data: Skeleton | xr.DataTree, model: ModelLike | None) -> Skeleton:

@@ -11,10 +11,15 @@ from pymc_regen._display import listing
 from pymc_regen._trace.read import Draws
 from pymc_regen._types import Array
 
+_JUDGED_COLUMNS = 200
 PASS_BAMBI = (
     "Pass the bambi.Model itself, not its backend.model: Bambi stores other intercepts than it "
     "samples, and leaves out offsets."
 )
+
+
+class OutOfReachError(ValueError):
+    """The draws as they are have no weights for this target, though it may be a sound model."""
 
 
 def free_values(
@@ -41,7 +46,7 @@ def free_values(
             variable = variable.transpose("chain", "draw", *order)
         (values[source],) = Draws(variable.to_dataset(), draws.stats).values().values()
         if values[source].shape[1:] != flat.shapes[name]:
-            raise ValueError(
+            raise (OutOfReachError if role == "target" else ValueError)(
                 f"{source!r} has the shape {values[source].shape[1:]} in the trace but "
                 f"{flat.shapes[name]} in the {role}. Reweighting needs the same free variables "
                 "with the same shapes."
@@ -49,6 +54,14 @@ def free_values(
         for dim in order:
             _check_labels(source, dim, variable[dim].values, model.coords.get(dim), role)
     return values if as_sampled else flat.convention.to_model(values)
+
+
+def some_columns(values: Values) -> tuple[Array, list[str]]:
+    """Enough columns of each variable to judge a run by, and the variable of each."""
+    each = max(2, _JUDGED_COLUMNS // len(values))
+    parts = {name: v.reshape(len(v), v[0].size)[:, :each] for name, v in values.items()}
+    labels = [name for name, part in parts.items() for _ in range(part.shape[1])]
+    return np.hstack(list(parts.values()), dtype=float), labels
 
 
 def _check_labels(name: str, dim: str, held: Array, wanted: Sequence | None, role: str) -> None:

@@ -1,6 +1,6 @@
 """The weights that take runs to a target: its density over the base density, at each draw."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -17,7 +17,7 @@ from pymc_regen._display import listing
 from pymc_regen._problems import Problem, problem
 from pymc_regen._reweight.base import Base, find_base
 from pymc_regen._reweight.runs import Runs, unweighted
-from pymc_regen._reweight.values import PASS_BAMBI, free_values, log_density
+from pymc_regen._reweight.values import PASS_BAMBI, OutOfReachError, free_values, log_density
 from pymc_regen._summaries.per_draw import one_per_draw
 from pymc_regen._trace.read import Draws
 from pymc_regen._trace.reweighted import with_weights
@@ -47,11 +47,21 @@ def weigh(
         return with_weights(draws, _checked(one_per_draw(ratios, draws, "The log ratios")))
 
     runs = Runs.read(data, sampled_model(model, target))
+    earlier = None if first_stage is None else Runs.read(first_stage, model)
+    return weigh_runs(runs, target, log_constants, earlier, normalise)
+
+
+def weigh_runs(
+    runs: Runs,
+    target: Target,
+    log_constants: ArrayLike | None = None,
+    first_stage: Runs | None = None,
+    normalise: bool = True,
+) -> Draws:
     for other in runs.each[1:]:
         check_same_variables(runs.each[0].flat, other.flat)
     log_target, problems = _target_density(runs, target)
-    earlier = None if first_stage is None else Runs.read(first_stage, model)
-    base = find_base(runs, log_constants, earlier, normalise)
+    base = find_base(runs, log_constants, first_stage, normalise)
     return _divide(runs, base, log_target, problems)
 
 
@@ -62,6 +72,10 @@ def _check_arguments(
     log_constants: ArrayLike | None,
     first_stage: Sequence[Trace] | None,
 ) -> None:
+    if isinstance(target, Mapping):
+        raise TypeError(
+            "rg.reweight takes a second model or log ratios. For a dict of changes, use rg.what_if."
+        )
     if not isinstance(data, list | tuple):
         if log_constants is not None or first_stage is not None or isinstance(model, list | tuple):
             raise ValueError("log_constants, first_stage and a list of models need a list of runs.")
@@ -94,33 +108,38 @@ def sampled_model(model: Models, target: Target) -> Models:
     return model
 
 
-def check_same_variables(flat: FlatModel, target: FlatModel) -> None:
-    """Refuse a target whose free variables are not the model's."""
+def check_comparable(flat: FlatModel, target: FlatModel) -> None:
+    """Refuse a Bambi model beside the PyMC model of another, as their intercepts differ in kind."""
     for one, other in (flat, target), (target, flat):
         if one.convention.shifts and other.bambi is None and built_by_bambi(other.model):
             raise TypeError(PASS_BAMBI)
+
+
+def check_same_variables(flat: FlatModel, target: FlatModel) -> None:
+    """Refuse a target whose free variables are not the model's."""
+    check_comparable(flat, target)
     ours, theirs = ({rv.name: rv for rv in f.model.free_RVs} for f in (flat, target))
     sides = {
         "the target": [name for name in theirs if name not in ours],
         "the sampled model": [name for name in ours if name not in theirs],
     }
     if found := [f"only {side} has {listing(names, 12)}" for side, names in sides.items() if names]:
-        raise ValueError(
+        raise OutOfReachError(
             f"Reweighting needs the same free variables, but {' and '.join(found)}. Write both in "
-            "one parameterisation, or sample both and pass the two traces to rg.bayes_factor."
+            "one parameterisation, or use rg.what_if."
         )
     target.check_regenerable()
     if kinds := [n for n in ours if ("float" in ours[n].dtype) != ("float" in theirs[n].dtype)]:
-        raise ValueError(
+        raise OutOfReachError(
             f"{listing(kinds, 12)} is discrete in one model and continuous in the other, so their "
-            "densities have no ratio. Sample the target itself."
+            "densities have no ratio. Use rg.what_if."
         )
     if surfaces := different_surfaces(flat, target):
         names = [f"{name} (of dimension {a} and {b})" for name, (a, b) in surfaces.items()]
-        raise ValueError(
+        raise OutOfReachError(
             f"The two models put {listing(names, 12)} on different surfaces, as a sum of zero or "
-            "of one does, so their densities have no ratio. Sample the target itself, and pass "
-            "the two traces to rg.bayes_factor."
+            "of one does, so their densities have no ratio. Use rg.what_if, or pass traces of "
+            "both to rg.bayes_factor."
         )
 
 
@@ -139,7 +158,7 @@ def _target_density(runs: Runs, target: Target) -> tuple[Array, list[Problem]]:
         f"The target's support in {listing(names)} is wider than the sampled model's, so results "
         "ignore whatever mass lies beyond"
     )
-    remedy = "sample the wider model and reweight to the narrower"
+    remedy = "use rg.what_if, or sample the wider model and reweight to the narrower"
     return log_target, [problem("wider_support", names, cause, remedy)] if names else []
 
 
@@ -169,7 +188,7 @@ def _checked(log_weights: Array) -> Array:
             "out."
         )
     if np.isneginf(log_weights).all():
-        raise ValueError(
-            "Every log ratio is -inf: the target rules out every draw. Sample the target itself."
+        raise OutOfReachError(
+            "Every log ratio is -inf: the target rules out every draw. Use rg.what_if."
         )
     return log_weights

@@ -74,13 +74,14 @@ class Columns:
         """Whether each column is an element of one of these variables."""
         return np.repeat([name in names for name in self._variables], self._sizes)
 
-    def blocks(self, *, whole_views: bool = False) -> Iterator[Array]:
+    def blocks(self, *, whole_views: bool = False, rows: int = 0) -> Iterator[Array]:
         """Arrays of shape (draws, a few columns), so that memory does not grow with the trace.
 
-        With ``whole_views``, a large variable comes in one piece if that needs no copy.
+        With ``whole_views``, a large variable comes in one piece if that needs no copy. Blocks
+        are as narrow as for ``rows`` draws, if those are more.
         """
         draws = self._posterior.sizes["chain"] * self._posterior.sizes["draw"]
-        width = max(_NARROWEST_BLOCK, _BLOCK_ELEMENTS // draws)
+        width = max(_NARROWEST_BLOCK, _BLOCK_ELEMENTS // max(draws, rows))
         waiting: list[Array] = []
         for variable, size in zip(self._variables.values(), self._sizes, strict=True):
             values = variable.values.reshape(*variable.shape[:2], size)

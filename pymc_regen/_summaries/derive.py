@@ -1,6 +1,7 @@
 """New variables from the draws of any trace."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 from pymc_regen._compat import Trace, get_group, group_names, make_trace
 from pymc_regen._summaries.per_draw import per_draw
 from pymc_regen._trace import format as fmt
-from pymc_regen._trace.read import Draws, read
+from pymc_regen._trace.read import Draws, read, read_base
 from pymc_regen._trace.reweighted import resample
 
 
@@ -35,14 +36,28 @@ def derive(data: Trace, /, **variables: Callable[[xr.Dataset], ArrayLike]) -> Tr
     >>> other = rg.derive(other, cv=lambda p: p["sigma"] / p["mu"])
     """
     draws = read(data)
+    if wrong := [name for name, function in variables.items() if not callable(function)]:
+        raise TypeError(f'{wrong[0]} must be a function of the posterior, as lambda p: p["mu"]**2.')
+    base = read_base(data)
     for name, function in variables.items():
-        if not callable(function):
-            raise TypeError(f'{name} must be a function of the posterior, as lambda p: p["mu"]**2.')
-        values = per_draw(function(draws.posterior), draws, f"The values of {name}", name)
-        draws = Draws(draws.posterior.assign({name: values.reset_coords(drop=True)}), draws.stats)
-    groups = {name: group for name in group_names(data) if (group := get_group(data, name))}
+        draws = _with(draws, name, function)
+        if base is not None:
+            with suppress(KeyError, AttributeError):  # of a variable that only the target has
+                base = _with(base, name, function)
+    groups = {
+        name: group for name in group_names(data) if (group := get_group(data, name)) is not None
+    }
     if draws.reweighted:
         added = Draws(draws.posterior[list(variables)], draws.stats)
         groups[fmt.POSTERIOR] = groups[fmt.POSTERIOR].assign(resample(added))
     groups[fmt.WEIGHTED_POSTERIOR if draws.reweighted else fmt.POSTERIOR] = draws.posterior
-    return make_trace(groups)
+    if base is not None:
+        groups[fmt.BASE_POSTERIOR] = base.posterior
+    result = make_trace(groups)
+    result.attrs.update(data.attrs)
+    return result
+
+
+def _with(draws: Draws, name: str, function: Callable[[xr.Dataset], ArrayLike]) -> Draws:
+    values = per_draw(function(draws.posterior), draws, f"The values of {name}", name)
+    return Draws(draws.posterior.assign({name: values.reset_coords(drop=True)}), draws.stats)

@@ -12,6 +12,7 @@ from pymc_regen._summaries.column_checks import ColumnChecks
 from pymc_regen._summaries.columns import Columns, FilterVars, VarNames
 from pymc_regen._summaries.run_checks import further_tours, run_problems
 from pymc_regen._summaries.weight_checks import pieces
+from pymc_regen._trace.format import REASON_ATTR
 from pymc_regen._trace.read import Draws, read
 
 _LABELS = {
@@ -36,11 +37,14 @@ class Diagnosis(Report):
         The figures that describe the run as a whole.
     method : str
         Whether errors are regenerative or from batch means.
+    route : str
+        For a result of :func:`what_if`, the route that it took and why.
     """
 
     problems: list[Problem]
     statistics: dict[str, float]
     method: str
+    route: str = ""
 
     @property
     def ok(self) -> bool:
@@ -51,7 +55,7 @@ class Diagnosis(Report):
         return "No problem found" if self.ok else "The errors cannot be trusted", [], self.problems
 
     def _details(self) -> Rows:
-        rows = [("errors", self.method)]
+        rows = [("errors", self.method), *[("route", self.route)] * bool(self.route)]
         for name, value in self.statistics.items():
             text = f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
             label = _LABELS.get(name, name.replace("_", " "))
@@ -87,7 +91,8 @@ def diagnose(
     for mean in columns.means(draws.weights):
         checks.add(mean)
     problems = run_problems(draws) + (checks.problems(columns.labels) if checks else [])
-    return Diagnosis(problems, _statistics(draws), draws.method)
+    route = f"{draws.route}, as {draws.stats.attrs[REASON_ATTR]}" if draws.route else ""
+    return Diagnosis(problems, _statistics(draws), draws.method, route)
 
 
 def _statistics(draws: Draws) -> dict[str, float]:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_regen._compat import Trace
-from pymc_regen._estimators.functionals import quantile, standard_deviation
+from pymc_regen._estimators.functionals import functional
 from pymc_regen._estimators.ratio import Estimate
 from pymc_regen._problems import warn
 from pymc_regen._summaries.column_checks import ColumnChecks
@@ -95,6 +95,15 @@ def ess(
     return _for_each(data, var_names, filter_vars, coords, of, prob, measure)
 
 
+def quantile_level(method: str, prob: float | None) -> float:
+    """The probability of the quantile that is asked for, once the two arguments are checked."""
+    if method not in ("mean", "sd", "quantile", "median"):
+        raise ValueError(f"method must be 'mean', 'sd', 'quantile' or 'median', not {method!r}.")
+    if method != "quantile" and prob is not None:
+        raise ValueError("prob is used only with method='quantile'.")
+    return check_probability("prob", prob) if method == "quantile" else 0.5
+
+
 def _for_each(
     data: Trace,
     var_names: VarNames,
@@ -104,21 +113,13 @@ def _for_each(
     prob: float | None,
     measure: Callable[[Estimate], Array],
 ) -> xr.Dataset:
-    if method not in ("mean", "sd", "quantile", "median"):
-        raise ValueError(f"method must be 'mean', 'sd', 'quantile' or 'median', not {method!r}.")
-    if method != "quantile" and prob is not None:
-        raise ValueError("prob is used only with method='quantile'.")
-    level = check_probability("prob", prob) if method == "quantile" else 0.5
+    level = quantile_level(method, prob)
     draws = read(data, coords)
     columns = Columns(draws.posterior, var_names, filter_vars)
     checks = ColumnChecks(len(columns), of_sd=method == "sd")
     weights = draws.weights
-    if method == "mean":
-        estimates = columns.means(weights)
-    elif method == "sd":
-        estimates = (standard_deviation(weights.mean(values)) for values in columns.blocks())
-    else:
-        estimates = (quantile(weights, values, level) for values in columns.blocks())
+    blocks = columns.blocks(whole_views=method == "mean" and weights.simple)
+    estimates = (functional(weights, values, method, level) for values in blocks)
     results = []
     for estimate in estimates:
         checks.add(estimate)

@@ -128,12 +128,12 @@ def expectation(
     if not callable(fn):
         raise TypeError('fn must be a function of the posterior, such as lambda p: p["mu"] > 0.')
     draws = read(data)
-    quantities = _quantities(fn(draws.posterior), draws)
+    quantities = named_values(fn(draws.posterior), draws)
     columns = Columns(quantities)
     values = columns.matrix()
     estimate = draws.weights.mean(values)
     problems = run_problems(draws) + estimate_problems(estimate, columns.labels)
-    problems += _rare_events(quantities, draws)
+    problems += rare_events(quantities, draws)
     if combine is not None:
         estimate, columns = _combined(estimate, columns, combine)
         if np.isfinite(values).all() and not np.isfinite(estimate.influence).all():
@@ -143,7 +143,7 @@ def expectation(
     return Expectation(estimate, columns, prob, problems, draws.method)
 
 
-def _quantities(result: Any, draws: Draws) -> xr.Dataset:
+def named_values(result: Any, draws: Draws) -> xr.Dataset:
     what = "The function's values"
     if isinstance(result, list | tuple):
         result = np.stack([per_draw(part, draws, what) for part in result], axis=2)
@@ -178,7 +178,7 @@ def _combined(
     return estimate, as_one_draw(means.value)
 
 
-def _rare_events(quantities: xr.Dataset, draws: Draws) -> list[Problem]:
+def rare_events(quantities: xr.Dataset, draws: Draws) -> list[Problem]:
     """An event seen in a handful of tours has an error that is far from normal, or is zero."""
     events = [str(name) for name, array in quantities.items() if array.dtype == bool]
     if not events:

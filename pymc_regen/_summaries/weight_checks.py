@@ -12,9 +12,10 @@ MAX_PARETO_K = 0.5  # beyond it the weights have no variance
 # The estimate of k runs low in just those runs that miss the tail, so uneven weights get a margin.
 _K_MARGIN = 0.05
 _UNEVEN_MEAN_SQUARE = 1.25
+_HARMLESS_EXCESS = 0.04
 FEW_EFFECTIVE_TOURS, FEW_BATCHES = 100, 16
 
-_CLOSER = "sample the target itself, or pool runs that lie closer to it"
+_CLOSER = "use rg.what_if, which moves the draws or samples the target itself"
 
 
 class Health(NamedTuple):
@@ -42,9 +43,19 @@ class WeightJudge:
         normalised, effective = weights.normalised, weights.effective_tours
         uneven = len(normalised) * (normalised @ normalised) > _UNEVEN_MEAN_SQUARE
         shape = weight_shape(weights)
-        heavy = shape > MAX_PARETO_K - _K_MARGIN * uneven
+        heavy = shape > MAX_PARETO_K - _K_MARGIN * uneven and not nearly_even(weights)
         few = not weights.enough_tours or effective < self._fewest
         return Health(effective, shape, bool(heavy), bool(few))
+
+
+def nearly_even(weights: Weights) -> bool:
+    """Whether the largest weight is so near the mean that the shape of the tail cannot matter.
+
+    Beyond the largest of n weights lies about its excess over n, times a factor of the shape. That
+    must be small beside 1 / √n, the size of the errors.
+    """
+    count = len(weights.normalised)
+    return bool(count * weights.normalised.max() - 1 < _HARMLESS_EXCESS * count**0.5)
 
 
 def weight_problems(weights: Weights) -> list[Problem]:

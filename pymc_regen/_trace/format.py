@@ -27,6 +27,11 @@ RUN = "run"
 SOURCE_CHAIN = "source_chain"
 FIRST_STAGE = "first_stage"
 FIRST_STAGE_TERMS = "first_stage_terms"
+#: The run that a result came from, if it was one.
+BASE_POSTERIOR = "base_posterior"
+BASE_STATS = "base_stats"
+#: Attributes of the weighted statistics of ``what_if``: how it went, and its Bayes factor in JSON.
+ROUTE_ATTR, REASON_ATTR, FACTOR_ATTR = "route", "reason", "pymc_regen_factor"
 #: Attribute of the weighted statistics: a JSON list of the problems found while reweighting.
 PROBLEMS_ATTR = "pymc_regen_problems"
 #: Attribute of a posterior group that is a resample, whose repeats no error formula allows for.

@@ -80,6 +80,11 @@ class Draws:
         return fmt.LOG_WEIGHT in self.stats.data_vars
 
     @property
+    def route(self) -> str | None:
+        """The route that ``what_if`` took to these draws."""
+        return self.stats.attrs.get(fmt.ROUTE_ATTR)
+
+    @property
     def divergences(self) -> int:
         diverging = self.stat(fmt.DIVERGING)
         return 0 if diverging is None else int(np.count_nonzero(diverging))
@@ -113,6 +118,13 @@ def read(data: Trace, coords: Mapping[str, Any] | None = None) -> Draws:
         raise ValueError("The trace has no draws.")
     _check_order(posterior.variables.get("draw"))
     return Draws(posterior, align(stats, posterior))
+
+
+def read_base(result: Trace) -> Draws | None:
+    """The run that a result came from, if it was stored."""
+    posterior, stats = (get_group(result, name) for name in (fmt.BASE_POSTERIOR, fmt.BASE_STATS))
+    # ArviZ 0 drops a group with no variables, such as the statistics of a run that has none.
+    return None if posterior is None else Draws(posterior, xr.Dataset() if stats is None else stats)
 
 
 def sampler_stats(data: Trace, draws: Draws, names: Iterable[str]) -> dict[str, Array]:

@@ -82,6 +82,13 @@ def write_reweighted(
     )
 
 
+def base_groups(base: Draws) -> dict[str, xr.Dataset]:
+    """What ``shift`` needs of the run that a result came from."""
+    stats = base.stats.assign_coords({dim: base.posterior[dim] for dim in fmt.SAMPLE_DIMS})
+    stats.attrs = {fmt.CLOSED_ATTR: int(base.stats.attrs.get(fmt.CLOSED_ATTR, 0))}
+    return {fmt.BASE_POSTERIOR: base.posterior, fmt.BASE_STATS: stats}
+
+
 def resample(weighted: Draws) -> xr.Dataset:
     """The draws, each repeated as its weight asks, in their order and with no randomness."""
     picks = systematic_resample(weighted.weights.normalised)

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 from pymc_regen._bridge import evaluator, vectorised
 from pymc_regen._bridge.evaluator import Evaluator
@@ -120,3 +121,12 @@ def test_overflow_as_written_compiles_nothing(far):
     function = Evaluator([x], [pt.log(pt.sigmoid(x))])
     assert_allclose(function(np.full(3, far))[0], min(far, 0))
     assert "_pymc" not in vars(function)
+
+
+@pytest.mark.slow
+def test_small_whole_constants_that_overflow_as_written():
+    with pm.Model() as model:
+        pm.HalfStudentT("s", nu=3, sigma=10)
+    log_s = np.array([0.0, 3.3])
+    exact = np.log(2) + stats.t.logpdf(np.exp(log_s), 3, scale=10) + log_s
+    assert_allclose(flat_model(model).logp_batch(log_s[:, None]), exact, rtol=1e-5)

@@ -19,7 +19,9 @@ def result(model):
     points = [(loc, scale) for loc in (0.0, 1.5) for scale in (0.8, 2.0)]
     skeleton = conjugate.exact_skeleton(np.random.default_rng(0), model, points)
     with pytest.warns(UserWarning, match="out of the skeleton's reach"):
-        return rg.sensitivity(skeleton, {"scale": [2, 1, 0.5, 0.1], "loc": [0, 0.5, 1]})
+        return rg.sensitivity(
+            skeleton, {"scale": [2, 1, 0.5, 0.1], "loc": [0, 0.5, 1]}, route="weights"
+        )
 
 
 @pytest.fixture(autouse=True)

@@ -84,11 +84,14 @@ def test_shift_near_the_baseline_is_far_more_precise(skeleton):
 
 def test_flags_what_is_out_of_reach(skeleton):
     with pytest.warns(UserWarning, match=r"(?s)1 of 3.*scale=-1.*undefined.*0\.05.*too uneven"):
-        found = rg.sensitivity(skeleton, {"scale": [1.0, 0.05, -1.0]}, [])
+        found = rg.sensitivity(skeleton, {"scale": [1.0, 0.05, -1.0]}, [], route="weights")
     assert list(found["out_of_reach"]) == [False, True, True]
     assert "quantity" not in found.dims
     with pytest.warns(UserWarning, match="baseline .* is out of the skeleton's reach"):
-        rg.sensitivity(skeleton, {"scale": [1.0]}, baseline={"scale": 0.05})
+        rg.sensitivity(skeleton, {"scale": [1.0]}, baseline={"scale": 0.05}, route="weights")
+    with pytest.warns(UserWarning, match="1 of 3.*scale=-1.*undefined"):
+        found = rg.sensitivity(skeleton, {"scale": [1.0, 0.05, -1.0]}, [])
+    assert list(found["out_of_reach"]) == [False, False, True]
 
 
 def test_flags_a_support_that_grows_past_the_skeleton():
@@ -102,11 +105,16 @@ def test_flags_a_support_that_grows_past_the_skeleton():
         Hyperparameters(model, ["top"]), np.array([[1.0], [2]]), None, runs, []
     )
     with pytest.warns(UserWarning, match="support is wider"):
-        found = rg.sensitivity(skeleton, {"top": [0.5, 1.5, 2.0, 2.2]}).isel(quantity=0)
+        found = rg.sensitivity(skeleton, {"top": [0.5, 1.5, 2.0, 2.2]}, route="weights").isel(
+            quantity=0
+        )
     assert list(found["out_of_reach"]) == [False, False, False, True]
     assert (abs(found["posterior_mean"] - found["top"] / 2) < 4 * found["posterior_mean_se"])[
         :3
     ].all()
+    moved = rg.sensitivity(skeleton, {"top": 3.0}).isel(quantity=0)
+    assert not moved["out_of_reach"]
+    assert abs(moved["posterior_mean"] - 1.5) < 4 * moved["posterior_mean_se"] < 0.2
 
 
 def test_saves_and_loads(skeleton, result, tmp_path):

@@ -6,6 +6,7 @@ import xarray as xr
 
 import pymc_regen as rg
 from pymc_regen._bridge.flat_model import FlatModel
+from pymc_regen._reweight.moved_skeleton import MovedRuns
 from pymc_regen._steps.base import RegenerativeStep
 from pymc_regen._types import Draw
 from tests import conjugate
@@ -100,8 +101,12 @@ def test_chooses_points_for_a_grid(model):
         rg.sample_skeleton(model, max_points=1, **options)
 
 
-def test_gaps_are_an_error_unless_points_may_be_added(model):
+def test_a_gap_is_crossed_by_moving_or_else_needs_more_points(model, monkeypatch):
     options = {"points": {"loc": [0, 12]}, "draws": 300, "step": Exact(model), **QUICK}
+    runs = rg.sample_skeleton(model, **options).runs
+    exact = conjugate.log_marginal(12, 1) - conjugate.log_marginal(0, 1)
+    assert abs(runs["log_constant"][1] - exact) < 4 * runs["log_constant_se"][1] + 1e-6 < 0.2
+    monkeypatch.setattr(MovedRuns, "constants", lambda self: None)
     with pytest.raises(ValueError, match=r"\[loc=0\] and \[loc=12\]"):
         rg.sample_skeleton(model, **options)
     skeleton = rg.sample_skeleton(model, grid={"loc": np.arange(13)}, target_se=1, **options)

@@ -1,0 +1,138 @@
+"""Copy a model variable by variable, with places at which a subclass can change it."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from copy import deepcopy
+
+import pymc as pm
+from pytensor.compile import SharedVariable
+from pytensor.graph import Apply, Variable
+from pytensor.graph.traversal import ancestors, toposort
+
+Dims = Sequence[str | None] | None
+
+
+class Copier:
+    """The copy shares no data and no generators with the original, and keeps its initial values.
+
+    PyMC's own ``clone_model`` refuses those, and cannot let a variable's shape change.
+    """
+
+    def __init__(self, old: pm.Model) -> None:
+        self.old = old
+        self.new = pm.Model(model=None, check_bounds=old.check_bounds)
+        self._copies: dict[Variable, Variable] = {}
+        self._named = set(old.named_vars.values())
+        self._under_way: list[str] = []
+
+    def build(self, names: Iterable[str] | None = None) -> pm.Model:
+        """Copy the named variables, by default all, and whatever they need."""
+        for dim, length in self.old.dim_lengths.items():
+            labels, size = self.coordinate(dim)
+            if labels is not None or size is not None:
+                self.new.add_coord(dim, labels, length=size)
+                if isinstance(length, SharedVariable):
+                    self._copies[length] = self.new.dim_lengths[dim]
+        for name in self.old.named_vars if names is None else names:
+            self.variable(name)
+        return self.new
+
+    def coordinate(self, dim: str) -> tuple[Sequence[Hashable] | None, int | None]:
+        """A dimension's labels and length; neither if it follows some variable's shape."""
+        labels, length = self.old.coords.get(dim), self.old.dim_lengths[dim]
+        if isinstance(length, SharedVariable):
+            return labels, int(length.get_value())
+        return labels, None if labels is None else len(labels)
+
+    def variable(self, name: str) -> Variable:
+        """What stands for a named variable in the copy."""
+        old = self.old[name]
+        if old not in self._copies:
+            if name in self._under_way:
+                circle = " needs ".join([*self._under_way[self._under_way.index(name) :], name])
+                raise ValueError(f"The changes make a variable depend on itself: {circle}.")
+            self._under_way.append(name)
+            self._copies[old] = self._register(old, self.old.named_vars_to_dims.get(name))
+            self._under_way.pop()
+        return self._copies[old]
+
+    def adopt(self, variables: Iterable[Variable]) -> None:
+        """Note variables that are the copy's own already."""
+        self._copies |= {variable: variable for variable in variables}
+
+    def graph(self, output: Variable) -> Variable:
+        """Any graph on the original's variables, as the same graph on the copy's."""
+        return self.variable(output.name) if output in self._named else self.unnamed(output)
+
+    def unnamed(self, output: Variable) -> Variable:
+        """A copy of what computes ``output``, which is not entered in the model."""
+        stops = (self._named | self._copies.keys()) - {output}
+        copies: dict[Variable, Variable] = {}
+        for found in ancestors([output], blockers=stops):
+            if found in self._named and found is not output:
+                self.variable(found.name)
+            elif isinstance(found, SharedVariable) and found not in self._copies:
+                (copies if found in self._named else self._copies)[found] = _fresh(found)
+        for node in toposort([output], blockers=(self._named | self._copies.keys()) - {output}):
+            inputs = [self._copies.get(variable, variable) for variable in node.inputs]
+            for old, new in zip(node.outputs, self.node(node, inputs).outputs, strict=True):
+                new.name = old.name
+                (copies if old in self._named or old is output else self._copies)[old] = new
+        return copies.get(output, self._copies.get(output, output))
+
+    def node(self, old: Apply, inputs: list[Variable]) -> Apply:
+        return old.clone_with_new_inputs(inputs, strict=False)
+
+    def data(self, old: Variable) -> Variable:
+        return self.unnamed(old)
+
+    def free(self, old: Variable, dims: Dims) -> Variable:
+        return self.new.register_rv(
+            self.unnamed(old),
+            old.name,
+            dims=dims,
+            default_transform=self.old.rvs_to_transforms[old],
+            initval=self.initial_value(old),
+        )
+
+    def observed(self, old: Variable, dims: Dims) -> Variable:
+        values = self.graph(self.old.rvs_to_values[old])
+        return self.observe(self.unnamed(old), old.name, values, dims)
+
+    def initial_value(self, old: Variable) -> object:
+        given = self.old.rvs_to_initial_values.get(old)
+        return self.graph(given) if isinstance(given, Variable) else given
+
+    def observe(self, rv: Variable, name: str, values: Variable, dims: Dims) -> Variable:
+        rv.name = name
+        self.new.observed_RVs.append(rv)
+        self.new.rvs_to_values[rv], self.new.rvs_to_transforms[rv] = values, None
+        self.new.values_to_rvs[values] = rv
+        return self.enter(rv, name, dims)
+
+    def enter(self, variable: Variable, name: str, dims: Dims) -> Variable:
+        """Give a variable its name and dimensions in the copy."""
+        variable.name = name
+        for axis, dim in enumerate(dims or ()):
+            if dim is not None and dim not in self.new.dim_lengths:
+                self.new.add_coord(dim, length=variable.shape[axis])
+        self.new.add_named_variable(variable, dims)
+        return variable
+
+    def _register(self, old: Variable, dims: Dims) -> Variable:
+        if old in self.old.free_RVs:
+            return self.free(old, dims)
+        if old in self.old.observed_RVs:
+            return self.observed(old, dims)
+        if old in self.old.deterministics:
+            new, listed = self.unnamed(old), self.new.deterministics
+        elif old in self.old.potentials:
+            new, listed = self.unnamed(old), self.new.potentials
+        else:
+            new, listed = self.data(old), self.new.data_vars
+        listed.append(new)
+        return self.enter(new, old.name, dims)
+
+
+def _fresh(shared: SharedVariable) -> SharedVariable:
+    value = deepcopy(shared.get_value(borrow=True))
+    return type(shared)(type=shared.type, value=value, strict=False, name=shared.name)

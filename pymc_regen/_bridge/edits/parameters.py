@@ -1,0 +1,48 @@
+"""The parameters of a variable's distribution, under the names that users know."""
+
+import inspect
+from collections.abc import Iterator
+
+import pytensor.tensor as pt
+from pymc.distributions.distribution import Distribution
+from pytensor.graph import Variable
+from pytensor.scalar import Sigmoid
+
+
+def parameters_of(rv: Variable) -> dict[str, Variable]:
+    """Those that PyMC's density takes, and the usual other ways to give them."""
+    op = rv.owner.op
+    kind = next((k for k in _subclasses(Distribution) if _defines(k, op)), None)
+    if kind is None or not hasattr(op, "dist_params"):
+        return {}
+    try:
+        names = list(inspect.signature(kind.logp).parameters)[1:]
+        found = dict(zip(names, op.dist_params(rv.owner), strict=True))
+    except (TypeError, ValueError):
+        return {}
+    return _other_forms(kind.__name__, found) | found
+
+
+def _subclasses(kind: type[Distribution]) -> Iterator[type[Distribution]]:
+    for child in kind.__subclasses__():
+        yield child
+        yield from _subclasses(child)
+
+
+def _defines(kind: type, op: object) -> bool:
+    return "logp" in vars(kind) and type(op) is vars(kind).get("rv_type")
+
+
+def _other_forms(family: str, given: dict[str, Variable]) -> dict[str, Variable]:
+    forms = {}
+    if family in ("Bernoulli", "Binomial"):
+        p = given["p"]
+        is_logistic = p.owner and isinstance(getattr(p.owner.op, "scalar_op", None), Sigmoid)
+        forms["logit_p"] = p.owner.inputs[0] if is_logistic else pt.log(p) - pt.log1p(-p)
+    elif family == "NegativeBinomial":
+        forms |= {"alpha": given["n"], "mu": given["n"] * (1 - given["p"]) / given["p"]}
+    elif family == "Gamma" and "scale" in given:
+        forms["beta"] = 1 / given["scale"]
+    elif family == "Exponential" and "mu" in given:
+        forms |= {"lam": 1 / given["mu"], "scale": given["mu"]}
+    return forms

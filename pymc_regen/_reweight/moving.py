@@ -1,0 +1,161 @@
+"""Move a run's draws to a target by a fitted map, and weigh them there."""
+
+from collections.abc import Callable, Iterator, Mapping
+from copy import copy
+from itertools import tee
+from typing import NamedTuple
+
+import numpy as np
+from pymc.logprob.transforms import CircularTransform
+from threadpoolctl import threadpool_limits
+
+from pymc_regen._bridge.fast_density import fast_density
+from pymc_regen._bridge.flat_model import FlatModel
+from pymc_regen._bridge.support import beyond_support
+from pymc_regen._display import listing
+from pymc_regen._estimators.tours import Tours
+from pymc_regen._reentry.between.draw_map import Destination, DrawMap, fit_map
+from pymc_regen._reentry.between.frame import Frame, frames
+from pymc_regen._reweight.common_space import CommonSpace, blocks, shared_variables
+from pymc_regen._types import Array, Pilot
+
+_FEWEST_DRAWS = 200
+_FIT_ROWS, _FIT_ROWS_A_COORDINATE, _MOST_FIT_ROWS = 250, 4, 1500
+_WALL_PROBES = 90
+
+
+class NotMovableError(ValueError):
+    """The message says why, as a clause."""
+
+
+class Moved(NamedTuple):
+    """Points of the target's unconstrained space. The mean weight is the Bayes factor."""
+
+    positions: Array
+    log_weights: Array
+
+
+class _Half(NamedTuple):
+    """``rows`` are those of the ``members`` to which maps are fitted, with the base's gradients."""
+
+    members: Array
+    rows: Array
+    gradients: Array
+    frames: Iterator[Frame]
+
+
+class Mover:
+    """One run, ready to be moved to any target.
+
+    The tours are cut into two halves, and each is moved by the map that the other one chose. So no
+    draw has a say in its own map, and the weights have the errors of any others.
+    """
+
+    def __init__(
+        self,
+        flat: FlatModel,
+        values: Mapping[str, Array],
+        tours: Tours,
+        rng: np.random.Generator,
+        compiled: bool = True,
+    ) -> None:
+        """All that is needed of the base's density is evaluated now, at its present data.
+
+        That is too little to be worth a compilation, unless the base is ``compiled`` already.
+        """
+        if tours.draws < _FEWEST_DRAWS:
+            raise NotMovableError("the run is too short to fit a map to")
+        if not flat.has_gradient:
+            raise NotMovableError("the sampled model has no gradient")
+        if any(isinstance(t, CircularTransform) for t in flat.model.rvs_to_transforms.values()):
+            raise NotMovableError("an angle has no unconstrained density")
+        self.flat, self._values, self._rng = flat, values, rng
+        self._positions = flat.unconstrain(values)
+        self._density = fast_density(flat, compiled)
+        self._logp = self._density.logp(self._positions)
+        if not np.isfinite(self._logp).all():
+            raise NotMovableError("some draws lie on the very edge of their range")
+        if self._has_walls():
+            raise NotMovableError("the sampled model rules out part of its unconstrained space")
+        early = np.repeat(tours.leading(0.5), tours.lengths)
+        if min(early.sum(), (~early).sum()) < _FEWEST_DRAWS / 4:
+            raise NotMovableError("the run has too few tours to fit a map to")
+        count = min(_FIT_ROWS + _FIT_ROWS_A_COORDINATE * flat.layout.size, _MOST_FIT_ROWS)
+        self._halves = [self._half(np.flatnonzero(half), count) for half in (early, ~early)]
+
+    # Threads only contend over matrices this small, and would change the rounding.
+    @threadpool_limits.wrap(limits=1)
+    def move(self, target: FlatModel, advance: Callable[[int], None] = lambda n: None) -> Moved:
+        """Raises `NotMovableError` where no smooth map can be valid."""
+        self._check(target)
+        density = fast_density(target)
+        moved = Moved(np.empty((len(self._logp), target.layout.size)), np.empty(len(self._logp)))
+        for fitting, other in zip(self._halves, self._halves[::-1], strict=True):
+            values = {name: array[fitting.rows] for name, array in self._values.items()}
+            space = CommonSpace(self.flat, target, density, self._positions[fitting.rows], values)
+            draw_map = self._fit(fitting, space, advance)
+            positions = self._positions[other.members]
+            points = space.join(positions, self._rng)
+            images, log_jacobian = draw_map(points)
+            with np.errstate(all="ignore"):
+                log_weights = space.target_logp(images, positions) + log_jacobian
+                log_weights -= space.base_logp(points, self._logp[other.members])
+            moved.positions[other.members] = space.target_positions(images, positions)
+            moved.log_weights[other.members] = np.where(log_weights < np.inf, log_weights, -np.inf)
+            advance(1)
+        if np.isneginf(moved.log_weights).all():
+            raise NotMovableError("the target rules out every moved draw")
+        return moved
+
+    def _half(self, members: Array, count: int) -> _Half:
+        # A chain that holds a draw repeats it, and repeats would pass for evidence.
+        fresh = members[np.diff(self._logp[members], prepend=np.inf) != 0]
+        rows = fresh[np.unique(np.linspace(0, len(fresh) - 1, count).astype(int))]
+        continuous = ~self.flat.layout.discrete
+        gradients = self._density.gradient(self._positions[rows])[:, continuous]
+        if len(rows) < _FEWEST_DRAWS / 4 or not np.isfinite(gradients).all():
+            raise NotMovableError("the run has too few distinct draws with a finite gradient")
+        pilot = Pilot(self._positions[rows][:, continuous], self._logp[rows], gradients)
+        rank = np.cumsum(continuous) - 1
+        variables = [rank[b] for b in blocks(self.flat).values() if len(b) and continuous[b[0]]]
+        # Each frame is fitted once, when some target first needs it.
+        (remembered,) = tee(frames(pilot, variables, self._rng.spawn(1)[0]), 1)
+        return _Half(members, rows, gradients, remembered)
+
+    def _fit(self, half: _Half, space: CommonSpace, advance: Callable[[int], None]) -> DrawMap:
+        positions = self._positions[half.rows]
+        points = space.join(positions, self._rng)
+        logp = space.base_logp(points, self._logp[half.rows])
+
+        def gradient(images: Array) -> Array:
+            advance(0)
+            return space.target_gradient(images, positions)
+
+        base = Pilot(points, logp, space.base_gradient(points, half.gradients))
+        target = Destination(lambda images: space.target_logp(images, positions), gradient)
+        return fit_map(base, target, map(DrawMap, copy(half.frames)), self._rng)
+
+    def _has_walls(self) -> bool:
+        """Whatever a map takes from behind a wall would be missed, as no draw is there."""
+        rows = np.linspace(0, len(self._logp) - 1, _WALL_PROBES).astype(int)
+        centre, draws = self._positions.mean(axis=0), self._positions[rows]
+        stretch = np.resize([1.5, -2.0, 3.0], _WALL_PROBES)[:, None]
+        around = np.where(self.flat.layout.discrete, draws, centre + stretch * (draws - centre))
+        return not np.isfinite(self._density.logp(around)).all()
+
+    def _check(self, target: FlatModel) -> None:
+        base, shared = self.flat, shared_variables(self.flat, target)
+        if not target.has_gradient:
+            raise NotMovableError("the target has no gradient")
+        if any(isinstance(t, CircularTransform) for t in target.model.rvs_to_transforms.values()):
+            raise NotMovableError("an angle has no unconstrained density")
+        discrete = [
+            rv.name for f in (base, target) for rv in f.model.free_RVs if "float" not in rv.dtype
+        ]
+        if lone := [name for name in discrete if name not in shared]:
+            raise NotMovableError(f"the discrete {listing(lone)} is not the same in both models")
+        if discrete and not len(shared) == len(base.free_names) == len(target.free_names):
+            raise NotMovableError("the models have discrete variables, and differ in their others")
+        wider = beyond_support([base.joint], target.joint, self._values) if discrete else []
+        if wider := [name for name in wider if name in discrete]:
+            raise NotMovableError(f"the discrete {listing(wider)} has more values in the target")

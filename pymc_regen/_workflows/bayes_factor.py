@@ -1,0 +1,135 @@
+"""``rg.bayes_factor``: by plain weights where they are healthy, else as ``what_if`` goes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from numpy.typing import ArrayLike
+
+from pymc_regen._bridge.flat_model import flat_model
+from pymc_regen._bridge.models import is_model
+from pymc_regen._compat import Trace, group_names
+from pymc_regen._problems import warn
+from pymc_regen._reweight.bayes_factor import (
+    BayesFactor,
+    observations_differ,
+    of_two_traces,
+    stored_with,
+    weighed,
+)
+from pymc_regen._reweight.normalising import check_defined
+from pymc_regen._reweight.values import OutOfReachError
+from pymc_regen._reweight.weighing import Models, Target, sampled_model
+from pymc_regen._types import Seed
+from pymc_regen._workflows.choose_route import check_route
+from pymc_regen._workflows.edit_model import Drop, apply_changes
+from pymc_regen._workflows.evidence import factor_of
+from pymc_regen._workflows.routes import Route
+from pymc_regen._workflows.what_if import open_inquiry
+
+#: What another route can mend.
+_OF_THE_WEIGHTS = {"heavy_weights", "few_effective_tours", "wider_support", "heavy_tails"}
+
+
+def bayes_factor(
+    data: Trace | Sequence[Trace],
+    target: Target | Trace | Mapping[str, object] | None = None,
+    *,
+    model: Models = None,
+    log_constants: ArrayLike | None = None,
+    first_stage: Sequence[Trace] | None = None,
+    normalise: bool = True,
+    drop: Drop = None,
+    route: Route = "auto",
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> BayesFactor:
+    """Estimate the Bayes factor of a target over the sampled model, with its standard error.
+
+    If the two models have different observations, the ratio is a predictive density, and the
+    result says so.
+
+    Parameters
+    ----------
+    data : DataTree or InferenceData, or a list of them
+        As in :func:`reweight`. With a list, the factor is over the first model. Or a result of
+        :func:`what_if` alone, which has its factor with it.
+    target : model, dict, array, callable or trace
+        A second model or a dict of changes, as in :func:`what_if`. Or log ratios of normalised
+        densities, as in :func:`reweight`. Or a trace of the target, with
+        ``model=[model, target_model]``: the two are compared as by :func:`log_marginal_likelihood`.
+    model, log_constants, first_stage
+        As in :func:`reweight`.
+    normalise : bool, default True
+        Whether to scale priors to a mass of one where PyMC does not, as when ``ordered`` cuts one
+        or its constant is left out. Otherwise the densities count as written. Potentials always do.
+    drop, route, random_seed, progressbar
+        As in :func:`what_if`, for one run and a target that is a model or changes. Plain weights
+        are used wherever they are healthy.
+
+    Returns
+    -------
+    BayesFactor
+        With ``estimate``, ``se``, ``log_estimate``, ``log_se``, ``log_interval``,
+        ``corrections``, ``route``, ``predictive`` and ``problems``. Above one favours the target.
+
+    Raises
+    ------
+    ValueError
+        If a prior is improper and not the same in both models.
+
+    Warns
+    -----
+    RegenWarning
+        If the error cannot be trusted, with the cause.
+
+    Examples
+    --------
+    >>> rg.bayes_factor(idata, {"tau": pm.HalfNormal.dist(0.1)}, model=model)
+    """
+    check_route(route)
+    edits = drop is not None or (isinstance(target, Mapping) and not group_names(target))
+    alone = not isinstance(data, list | tuple) and not isinstance(model, list | tuple)
+    alone &= log_constants is None and first_stage is None
+    if target is None and drop is None:
+        result = stored_with(data, normalise)
+    elif alone and (edits or is_model(target)):
+        model = sampled_model(model, target)
+        target = apply_changes(model, target, drop) if edits else target
+        result = _by_any_route(data, target, model, normalise, route, random_seed, progressbar)
+    elif edits or route not in ("auto", "weights"):
+        raise TypeError("Changes, drop and route need one trace, and a model as their target.")
+    elif group_names(target):
+        result = of_two_traces(data, target, model, normalise)
+    else:
+        result = weighed(data, target, model, log_constants, first_stage, normalise)
+    warn(result.problems)
+    return result
+
+
+def _by_any_route(
+    data: Trace,
+    target: Target,
+    model: Models,
+    normalise: bool,
+    route: Route,
+    seed: Seed,
+    show: bool,
+) -> BayesFactor:
+    flats = flat_model(model), flat_model(target)
+    check_defined(*flats)
+    failure = None
+    if route in ("auto", "weights"):
+        try:
+            plain = weighed(data, target, model, None, None, normalise)
+        except OutOfReachError as error:
+            if route == "weights":
+                raise
+            failure = str(error)
+        else:
+            kinds = {found.kind for found in plain.problems}
+            if route == "weights" or "wrong_model" in kinds or kinds.isdisjoint(_OF_THE_WEIGHTS):
+                return replace(plain, predictive=observations_differ(*flats))
+            failure = "plain weights are in doubt"
+    inquiry = open_inquiry(data, target, model, None, route, seed, show)
+    answer = inquiry.cheapest(failure, any_run=True) if route == "auto" else inquiry.answer(route)
+    return factor_of(inquiry, answer, normalise)

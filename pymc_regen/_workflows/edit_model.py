@@ -1,0 +1,89 @@
+"""``rg.edit_model``: a changed copy of a model."""
+
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import numpy as np
+
+from pymc_regen._bridge.edits.bambi import edited_bambi
+from pymc_regen._bridge.edits.editor import edited
+from pymc_regen._bridge.edits.template import templated
+from pymc_regen._bridge.flat_model import FlatModel
+from pymc_regen._bridge.models import ModelLike, is_bambi, is_model, pymc_model
+
+Changes: TypeAlias = ModelLike | Mapping[str, object] | None
+Drop: TypeAlias = Mapping[str, object] | None
+
+
+def edit_model(model: ModelLike, changes: Changes = None, *, drop: Drop = None) -> ModelLike:
+    """Make a copy of a model with other priors, another likelihood or other data.
+
+    Dimensions, coordinates and Deterministics carry over. A variable that served only what was
+    replaced is left out. The original is not touched.
+
+    Parameters
+    ----------
+    model : pymc.Model or bambi.Model
+    changes : dict, optional
+        From the names of variables to any of these.
+
+        - A distribution made by ``.dist()``. It takes the variable's shape, and keeps its order
+          if it is ordered.
+        - A function that returns one. Its arguments are named after the old distribution's
+          parameters or, failing that, the model's variables. It may create new variables.
+        - An array: new values for ``pm.Data`` or for an observed variable, of any length. For a
+          free variable, a value at which to hold it fixed.
+        - For a Bambi model, a ``bambi.Prior``, under the name of its term.
+    drop : dict, optional
+        From observed variables to the observations to leave out: a mask, indices, labels of the
+        first dimension, or a dict from dimensions to labels.
+
+    Returns
+    -------
+    pymc.Model or bambi.Model
+
+    Examples
+    --------
+    >>> changes = {"y": lambda mu, sigma: pm.StudentT.dist(5, mu=mu, sigma=sigma)}
+    >>> robust = rg.edit_model(model, changes)
+    >>> pm.sample_posterior_predictive(rg.what_if(idata, robust, model=model), model=robust)
+    """
+    new = apply_changes(model, changes, drop)
+    prepared(new)
+    return new
+
+
+def apply_changes(model: ModelLike | None, changes: Changes, drop: Drop) -> ModelLike:
+    """A second model may stand in place of the changes."""
+    if is_model(changes):
+        model, changes = changes, None
+    for name, given in ("changes", changes), ("drop", drop):
+        if not (given is None or isinstance(given, Mapping)):
+            raise TypeError(
+                f"{name} must be a dict whose keys are names of the model's variables"
+                f"{', or a second model' * (name == 'changes')}; got {type(given).__name__}."
+            )
+    changes, drop = (
+        {getattr(k, "name", k): v for k, v in (d or {}).items()} for d in (changes, drop)
+    )
+    if is_bambi(model):
+        return edited_bambi(model, changes, drop)
+    return edited(pymc_model(model), changes, drop)
+
+
+def prepared(model: ModelLike) -> FlatModel:
+    """The model's compiled stand-in, once its shapes are known to fit together."""
+    try:
+        flat = templated(model)
+        flat.terms(flat.initial_position()[None])
+    except (ValueError, IndexError, AssertionError) as error:
+        if isinstance(error, np.linalg.LinAlgError):
+            return flat
+        cause = str(error).strip().splitlines()[0] if str(error).strip() else "a shape is wrong"
+        raise ValueError(
+            f"The changed model cannot be evaluated ({cause.rstrip('.')}). If data change their "
+            "length, give new values for every array of that length, each of which must be pm.Data "
+            "or observed, and keep any indices within range."
+        ) from error
+    flat.check_regenerable()
+    return flat
