@@ -7,9 +7,12 @@ from scipy import special
 
 from pymc_regen._bridge.fast_density import FastDensity
 from pymc_regen._bridge.flat_model import FlatModel
+from pymc_regen._reentry.between.affine import Affine
 from pymc_regen._types import Array
 
 _NEW_SPREAD = 0.5  # of a new coordinate, until the map knows better
+#: A dropped coordinate is pinned near its mean, lest it go on shearing those that it used to scale.
+_DROPPED_SPREAD = 0.06
 
 
 def blocks(flat: FlatModel) -> dict[str, Array]:
@@ -56,7 +59,10 @@ class CommonSpace:
 
         self._dropped = np.setdiff1d(np.arange(len(self._continuous)), self._place)
         gone = positions[:, self._continuous[self._dropped]]
-        self._dropped_mean, self._dropped_sd = gone.mean(axis=0), gone.std(axis=0) + 1e-300
+        self._dropped_mean, self._dropped_sd = (
+            gone.mean(axis=0),
+            _DROPPED_SPREAD * gone.std(axis=0) + 1e-300,
+        )
         offset, slope = target.initial_position(), np.full(target.layout.size, _NEW_SPREAD)
         start = target.constrain(offset, target.free_names)
         given = {n: np.broadcast_to(v, (len(positions), *v.shape)) for n, v in start.items()}
@@ -65,6 +71,13 @@ class CommonSpace:
             own = theirs[name]
             offset[own], slope[own] = _match(positions[:, ours[name]], seen[:, own], offset[own])
         self._offset, self._slope = offset[self._moved], slope[self._moved]
+
+    def first_steps(self) -> tuple[Affine, ...]:
+        """What every map must do: gather up the dropped coordinates."""
+        size = len(self._continuous) + len(self._new)
+        scale = np.where(np.isin(np.arange(size), self._dropped), _DROPPED_SPREAD, 1.0)
+        step = Affine(np.zeros(size), np.zeros(size), scale, np.empty((0, size)), np.empty(0))
+        return (step,) if len(self._dropped) else ()
 
     def join(self, positions: Array, rng: np.random.Generator) -> Array:
         """The base's draws as points of this space."""

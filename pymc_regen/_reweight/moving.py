@@ -133,7 +133,8 @@ class Mover:
 
         base = Pilot(points, logp, space.base_gradient(points, half.gradients))
         target = Destination(lambda images: space.target_logp(images, positions), gradient)
-        return fit_map(base, target, map(DrawMap, copy(half.frames)), self._rng)
+        starts = (DrawMap(frame, space.first_steps()) for frame in copy(half.frames))
+        return fit_map(base, target, starts, self._rng)
 
     def _has_walls(self) -> bool:
         """Whatever a map takes from behind a wall would be missed, as no draw is there."""
