@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 from pytensor.graph import Apply, FunctionGraph, Op, Variable
-from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.rewriting.math import local_useless_reduce
 
 from pymc_regen._bridge.graphs import held_value, rewritten
 from pymc_regen._types import Array
@@ -85,10 +86,14 @@ class Vectorised:
     """``outputs`` as a function of ``inputs``, each with a leading dimension of draws."""
 
     def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+        # CAR's density sums a scalar along an axis, which fails unless it is taken out first.
+        graph = rewritten(outputs, local_useless_reduce)
         # Without these rewrites log(sigmoid(x)) and its kind underflow. PyTensor 2 finds some of
         # those patterns only before canonicalisation, and others only after it.
-        graph = rewrite_graph(clone_replace(list(outputs)), include=("stabilize",), clone=False)
-        self.outputs = rewrite_graph(graph, include=("canonicalize", "stabilize"), clone=False)
+        # Its rewrite of 0 / x goes on for ever here, as in a TruncatedNormal cut at its mean.
+        rewrite = partial(rewrite_graph, exclude=("local_zero_div",), clone=False)
+        graph = rewrite(graph, include=("stabilize",))
+        self.outputs = rewrite(graph, include=("canonicalize", "stabilize"))
         self._inputs = list(inputs)
         self._data = [v for v in ancestors(self.outputs) if held_value(v) is not None]
         varying, self._loops = set(inputs), False

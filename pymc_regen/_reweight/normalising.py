@@ -46,9 +46,10 @@ class Correction:
 
     def apply(self, value: float, se: float, interval: Interval) -> tuple[float, float, Interval]:
         """An independent estimate, its error and its 95% interval, with this term added."""
-        lower, upper = (math.hypot(limit - value, HALF_WIDTH * self.se) for limit in interval)
+        own = math.hypot(self.se, 16 * math.ulp(self.value)) if self.value else self.se
+        lower, upper = (math.hypot(limit - value, HALF_WIDTH * own) for limit in interval)
         value += self.value
-        return value, math.hypot(se, self.se), (value - lower, value + upper)
+        return value, math.hypot(se, own), (value - lower, value + upper)
 
 
 def note_rows(notes: Sequence[str]) -> list[tuple[str, str]]:

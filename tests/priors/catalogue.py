@@ -138,7 +138,7 @@ OTHERS = {
         dict(n=3, eta=1.0, sd_dist=gamma(4, 2)),
         dict(n=3, eta=3.0, sd_dist=pm.LogNormal.dist(0, 0.5)),
         dict(n=2, eta=2.0, sd_dist=pm.Uniform.dist(2, 3), initval=np.array([2.5, 0, 2.5])),
-        dict(n=2, eta=2.0, sd_dist=normal(0.5, 1)),
+        dict(n=2, eta=2.0, sd_dist=normal(3, 1)),
     ],
     "LKJCorr": lambda: [
         dict(n=2, eta=1.0),

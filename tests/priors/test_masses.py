@@ -186,6 +186,14 @@ def test_a_cut_that_depends_on_an_improper_parent_is_no_number():
     assert [p.kind for p in found.problems] == ["prior_constant"] * 2
 
 
+def test_an_lkj_prior_keeps_only_positive_scales():
+    def lkj(scales):
+        return lambda: pm.LKJCholeskyCov("x", n=5, eta=2, sd_dist=scales)
+
+    found = between(lkj(pm.Normal.dist()), lkj(pm.HalfNormal.dist()))
+    assert (found.value, found.se) == (pytest.approx(-5 * np.log(2)), 0)
+
+
 def test_a_likelihood_gets_its_constant_too():
     found = correction(
         lambda: pm.CAR("y", pm.Normal("mu") * np.ones(3), PATH, 0.5, 1, observed=np.ones((2, 3)))

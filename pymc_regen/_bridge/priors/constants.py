@@ -20,7 +20,7 @@ from pymc_regen._bridge.priors.prior import Formula, Graphs
 _LOG_TWO_PI = math.log(2 * math.pi)
 
 
-def log_excess(graphs: Graphs, rv: Variable) -> Formula:
+def log_excess(graphs: Graphs, rv: Variable) -> Variable:
     """The log of PyMC's density over the normalised one, for a variable of a doubtful family."""
     family, node = doubtful_family(rv), rv.owner
     if family == "CAR":
@@ -32,7 +32,7 @@ def log_excess(graphs: Graphs, rv: Variable) -> Formula:
         n = int(constant(graphs, n).item())
         excess = _lkj(family == "LKJCorr", n, eta.squeeze())
     copies = math.prod(constant(graphs, graphs.logps[rv.name].shape).tolist())
-    return Formula(graphs, graphs.at_values([copies * excess.sum()]))
+    return copies * excess.sum()
 
 
 def adjacency(graphs: Graphs, rv: Variable) -> np.ndarray:

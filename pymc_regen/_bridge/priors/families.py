@@ -8,6 +8,7 @@ from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
 from pytensor.graph import Op, Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.scalar import Clip
 from pytensor.tensor.random.op import RNGConsumerOp
 
 #: Transforms onto a surface of fewer dimensions than the value has, or onto a set of matrices.
@@ -79,6 +80,7 @@ def has_point_mass(variable: Variable) -> bool:
     """Whether single values of a continuous variable have a probability of their own."""
     op = core_op(variable)
     lumpy = isinstance(op, DiracDeltaRV) or "CensoredRV" in type(op).__name__
+    lumpy |= isinstance(getattr(op, "scalar_op", None), Clip)
     # PyMC makes some truncated counts floats, and then samples them as if they were continuous.
     lumpy |= "int" in str(getattr(getattr(op, "base_rv_op", None), "dtype", ""))
     return lumpy and "float" in variable.type.dtype

@@ -9,6 +9,7 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.graph.basic import equal_computations
 from pytensor.graph.traversal import ancestors
@@ -98,10 +99,6 @@ class Inspector:
             return None
         if lumpy:
             return Flaw(POINT_MASSES)
-        if doubtful == ["LKJCholeskyCov"] and not _is_positive(
-            self.graphs, prior.rv.owner.inputs[-1]
-        ):
-            return Flaw("has an sd_dist that may be negative")
         if usual and doubtful == [families.doubtful_family(prior.rv)]:
             return self.constant_flaw(prior)
         if doubtful:
@@ -117,14 +114,23 @@ class Inspector:
 
     def constant_flaw(self, prior: Prior) -> Flaw | None:
         """For a doubtful family: what PyMC's constant lacks, if anything."""
-        excess = log_excess(self.graphs, prior.rv)
+        family, log_positive = families.doubtful_family(prior.rv), 0.0
+        cause, scales = f"has PyMC's {family} density", prior.rv.owner.inputs[-1]
+        if family == "LKJCholeskyCov" and not _is_positive(self.graphs, scales):
+            cause += ", and an sd_dist that may be negative"
+            try:
+                log_positive = pm.logccdf(scales, np.zeros(1), warn_rvs=False)
+            except NotImplementedError:
+                return Flaw(cause)
+            log_positive = (log_positive + pt.zeros(constant(self.graphs, scales.shape))).sum()
+        excess = Formula(
+            self.graphs, self.graphs.at_values([log_excess(self.graphs, prior.rv) + log_positive])
+        )
 
         def log_mass(values: Values) -> Array:
             return excess(values)[0]
 
-        if self.is_constant(prior, log_mass, 0.0):
-            return None
-        return Flaw(f"has PyMC's {families.doubtful_family(prior.rv)} density", log_mass)
+        return None if self.is_constant(prior, log_mass, 0.0) else Flaw(cause, log_mass)
 
     def is_constant(self, prior: Prior, log_mass: ClosedForm, value: float | None = None) -> bool:
         """Whether the mass is the same for all values of the parents, and is ``value`` if given."""
@@ -162,7 +168,7 @@ class Inspector:
 
     def _mass_within_range(self, prior: Prior) -> ClosedForm | None:
         if (inner := prior.unordered) is None:
-            return _between_ends(prior) if prior.elementwise else None
+            return _cdf_mass(prior, self._checked) if prior.elementwise else None
         if not all(at_each(self._checked, lambda: self._is_exchangeable(inner))):
             return None
         *rows, length = inner.start.shape
@@ -233,6 +239,8 @@ def _keeps_dimension(prior: Prior) -> bool:
 def _is_positive(graphs: Graphs, dist: Variable) -> bool:
     """Whether a distribution that is not in the model gives only positive values."""
     default = families.default_transform(dist)
+    if families.flat_family(dist):  # Its constant is arbitrary anyway.
+        return True
     if default is None or default.name != "interval":
         return default is not None and default.name in ("log", "logodds")
     lower, _ = default.args_fn(*dist.owner.inputs)
@@ -242,8 +250,8 @@ def _is_positive(graphs: Graphs, dist: Variable) -> bool:
     return not formula.names and bool((formula({})[0] >= 0).all())
 
 
-def _between_ends(prior: Prior) -> ClosedForm | None:
-    """The mass of independent elements between their limits, if PyMC has the cdf."""
+def _cdf_mass(prior: Prior, settings: Settings) -> ClosedForm | None:
+    """The mass of independent elements between their limits, if PyMC has a sound cdf."""
     graphs, node, limit = prior.graphs, prior.rv.owner, prior.rv.type()
     if hasattr(limit.type, "dims"):
         (dist,) = graphs.at_values([prior.rv.owner.clone().outputs[prior.rv.index]])
@@ -255,14 +263,24 @@ def _between_ends(prior: Prior) -> ClosedForm | None:
         return None
     formula = Formula(graphs, tails, limit)
 
-    def log_mass(values: Values) -> Array:
-        ends = np.array(prior.ends(values))
+    def between(values: Values, ends: Array) -> Array:
         below, above = np.stack([formula(values, np.where(np.isinf(e), 0, e)) for e in ends], 1)
         below = np.where(np.isinf(ends), np.minimum(ends, 0), below)
         above = np.where(np.isinf(ends), np.minimum(-ends, 0), above)
         # The difference is taken in whichever tail is the smaller, where nothing is lost.
         more, less = np.where(below[0] < above[1], below[::-1], above)
         with np.errstate(all="ignore"):
-            return by_draw(np.where(np.isneginf(more), more, more + np.log(-np.expm1(less - more))))
+            return np.where(np.isneginf(more), more, more + np.log(-np.expm1(less - more)))
 
-    return log_mass
+    def matches_density() -> bool:
+        """PyMC's cdf of a shifted Wald distribution, for one, does not."""
+        positions = prior.start + np.linspace(-1, 1, 8).reshape(-1, *[1] * len(prior.shape))
+        ends = np.sort([prior.backward(graphs.start, positions + h) for h in (-1e-4, 1e-4)], 0)
+        with np.errstate(all="ignore"):
+            wanted = prior.logp(graphs.start, ends.mean(axis=0)) + np.log(ends[1] - ends[0])
+            errors = (between(graphs.start, ends) - wanted)[np.isfinite(wanted)]
+        return bool(errors.size and np.all(np.abs(errors) < 1e-3))
+
+    if not all(at_each(settings, matches_density)):
+        return None
+    return lambda values: by_draw(between(values, np.array(prior.ends(values))))

@@ -55,6 +55,16 @@ class Scores(Prior):
         logp[~np.isfinite(value + logp)] = -np.inf
         return value.reshape(position.shape), logp.reshape(position.shape)
 
+    def matches_density(self) -> bool:
+        """Whether PyMC's quantiles and tails are those of its density, at the initial point."""
+        start, levels = self.graphs.start, np.full((1, *self.shape), 0.3)
+        own = [p.ravel() for p in self._broadcast(start, levels.shape)]
+        low, high = (self._quantile(levels.ravel() + h, *own)[0] for h in (0, 1e-5))
+        with np.errstate(all="ignore"):
+            chance = np.exp(self.logp(start, low.reshape(levels.shape))).ravel() * (high - low)
+            tail = np.exp(self._log_tail(low, *own)[0])
+        return np.allclose(chance, 1e-5, rtol=1e-3, atol=0) and np.allclose(tail, 0.7)
+
     def strained(self, values: Values) -> Array:
         """The draws that lie so far up a tail that others beyond them are lost to rounding."""
         value = values[self.name]
@@ -81,6 +91,7 @@ def in_scores(prior: Prior, whole: bool) -> Prior:
     if not positive and not (whole and (inner is prior or names in ([], ["logodds"]))):
         return prior
     try:
-        return Scores(prior, 0.0 if positive else -np.inf)
+        scores = Scores(prior, 0.0 if positive else -np.inf)
     except NotImplementedError:
         return prior
+    return scores if scores.matches_density() else prior
