@@ -19,6 +19,7 @@ PATH = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
 TRIANGLE = 1 - np.eye(3, dtype=int)
 COV = np.array([[1.0, 0.6], [0.6, 2.0]])
 GRID = np.linspace(-1, 3, 9)
+PARENT = partial(pm.Gamma, "parent", 9, 3)
 normal, gamma = pm.Normal.dist, pm.Gamma.dist
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", FutureWarning)
@@ -93,7 +94,7 @@ OTHERS = {
         dict(mu=np.zeros(3), W=PATH, alpha=0.5, tau=1.0),
         dict(mu=np.ones(3), W=2.5 * TRIANGLE, alpha=-0.8, tau=3.0),
         dict(mu=np.zeros(3), W=PATH, alpha=0.7, tau=2.0, size=2),
-        dict(mu=np.zeros(3), W=PATH, alpha=pm.Beta("alpha", 2, 2), tau=pm.Gamma("tau", 9, 3)),
+        dict(mu=np.zeros(3), W=PATH, alpha=partial(pm.Beta, "p", 2, 2), tau=PARENT),
     ],
     "Categorical": lambda: [dict(p=[0.2, 0.8]), dict(logit_p=[0.0, 1, 2])],
     "Censored": lambda: [
@@ -127,7 +128,7 @@ OTHERS = {
     "ICAR": lambda: [
         dict(W=PATH),
         dict(W=TRIANGLE, sigma=2.0, zero_sum_stdev=0.1),
-        dict(W=PATH, sigma=pm.Gamma("sigma", 9, 3), zero_sum_stdev=0.3),
+        dict(W=PATH, sigma=PARENT, zero_sum_stdev=0.3),
     ],
     "KroneckerNormal": lambda: [
         dict(mu=np.zeros(4), covs=[COV, np.eye(2)]),
@@ -346,14 +347,8 @@ DIM_TRANSFORMS = {
 
 
 def _one_of(dist, options, place):
-    """Parents that only the other options use are sound priors too, so they do no harm."""
-    with pm.Model(model=None, coords=COORDS):
-        needs_parents = any(getattr(v, "name", None) for v in options()[place].values())
-    if needs_parents:
-        return dist("x", **options()[place])
-    with pm.Model(model=None, coords=COORDS):
-        chosen = options()[place]
-    return dist("x", **chosen)
+    chosen = options()[place].items()
+    return dist("x", **{key: v() if isinstance(v, partial) else v for key, v in chosen})
 
 
 def _cases():
@@ -362,9 +357,7 @@ def _cases():
             for place, kwargs in enumerate(options if hasattr(module, name) else ()):
                 yield f"{prefix}{name}-{place}", partial(getattr(module, name), "x", **kwargs)
         for name, options in composite.items():
-            with pm.Model(model=None, coords=COORDS):
-                count = len(options()) if hasattr(module, name) else 0
-            for place in range(count):
+            for place in range(len(options()) if hasattr(module, name) else 0):
                 yield (
                     f"{prefix}{name}-{place}",
                     partial(_one_of, getattr(module, name), options, place),
