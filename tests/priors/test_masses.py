@@ -94,10 +94,6 @@ SIMULATED = {
     "ten": ordered_race(10),
     "twenty": ordered_race(20),
     "a parent for each": (lambda: cutpoints(pm.Normal("mu", shape=10), 1, 10), -math.lgamma(11)),
-    "funnel": (
-        lambda: cutpoints(pm.Normal("mu", shape=8), pm.HalfNormal("s"), 8),
-        -math.lgamma(9),
-    ),
     "random walk": (
         lambda: pm.GaussianRandomWalk(
             "x", -0.5, 1, init_dist=pm.Normal.dist(100), steps=14, transform=tr.ordered
@@ -114,6 +110,12 @@ def test_simulated_masses(case):
     found = correction(build)
     assert abs(found.value + log_mass) < 4 * found.se < 0.15
     assert not found.problems
+
+
+@slow
+def test_a_small_mass_in_a_funnel_is_not_trusted():
+    found = correction(lambda: cutpoints(pm.Normal("mu", shape=8), pm.HalfNormal("s"), 8))
+    assert [p.kind for p in found.problems] == ["prior_constant"]
 
 
 @slow

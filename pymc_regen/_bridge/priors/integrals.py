@@ -24,7 +24,7 @@ GROUPS = 128
 _DRAWS, _FEWEST_DRAWS, _MOST_ELEMENTS = 2**16, 2**12, 2**23
 _GOOD_SE = 0.01
 _FEW_EFFECTIVE_DRAWS, _MAX_PARETO_K, _SMALL_SHARE = 200, 0.7, 0.003
-_MOST_COORDINATES, _MOST_CENTRED = 200, 3
+_MOST_COORDINATES, _FEW_COORDINATES = 200, 3
 _NODES, _FEWEST_NODES, _HINTS = 4096, 256, 128
 #: Mass at values as large as this is held back by overflow, and not by the prior.
 _HUGE, _NEGLIGIBLE = 1e50, 1e-4
@@ -131,13 +131,22 @@ def by_simulation(
     if tried[-1][0] <= (False, _GOOD_SE) or space.layout.size > _MOST_COORDINATES:
         return min(tried, key=lambda attempt: attempt[0])[1]
     space = Space([in_scores(prior, prior.name in whole) for prior in priors])
-    # A fit can miss the neck of a funnel and show no sign of it.
-    centred = sum(p.start.size for p in space.priors if p.parents and not isinstance(p, Scores))
-    trusted = centred <= _MOST_CENTRED
+    trusted = not _may_hide_a_funnel(space.priors)
     if trusted or tried[-1][0][0]:
         integral = _by_fitted_draws(space, children, settings, rng, trusted)
         tried.append((worst(integral), integral))
     return min(tried, key=lambda attempt: attempt[0])[1]
+
+
+def _may_hide_a_funnel(priors: Sequence[Prior]) -> bool:
+    """A fit in many coordinates can miss a funnel's neck, and its weights show no sign of it.
+
+    Scores undo the funnel of a hierarchy. They leave the one that a cut makes among the parents,
+    where a small scale forces many locations to obey the cut themselves.
+    """
+    centred = sum(p.start.size for p in priors if p.parents and not isinstance(p, Scores))
+    parents = [p.start.size for p in priors if not p.unordered]
+    return centred > _FEW_COORDINATES or (len(parents) > 1 and sum(parents) > _FEW_COORDINATES)
 
 
 def _by_own_draws(
