@@ -52,8 +52,8 @@ def _is_standard_array(rv: Variable) -> bool:
     parameters = op.dist_params(rv.owner) if hasattr(op, "dist_params") else rv.owner.inputs
     if "StudentT" in _kind(rv.owner):
         parameters = parameters[1:]  # the degrees of freedom
-    if "ZeroSum" in _kind(rv.owner):  # It has no location, and its shape is among its inputs.
-        parameters = [v for v in parameters if getattr(v.type, "dtype", "int64") != "int64"]
+    if "ZeroSum" in _kind(rv.owner):
+        parameters = parameters[:1]  # the scale; the other is the shape
     leaves = [v for v in ancestors(parameters) if not v.owner and hasattr(v.type, "dtype")]
     return all(isinstance(v, Constant) and np.isin(v.data, (0, 1)).all() for v in leaves)
 

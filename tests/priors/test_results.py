@@ -1,5 +1,7 @@
 """Normalised priors in what the public functions return, on exact draws."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -137,10 +139,8 @@ SHARES = np.random.default_rng(0).dirichlet(np.ones(3), (*SHAPE, 3))
     ],
 )
 def test_priors_on_different_surfaces_are_not_divided(base, target, draws):
-    for function in rg.reweight, rg.bayes_factor:
-        with pytest.raises(
-            ValueError, match=r"x \(of dimension .* different surfaces.* two traces"
-        ):
+    for function in rg.reweight, partial(rg.bayes_factor, route="weights"):
+        with pytest.raises(ValueError, match=r"x \(of dimension .* different surfaces.* of both"):
             function(exact(x=draws), model_of(target), model=model_of(base))
 
 

@@ -113,3 +113,20 @@ def test_warnings(uniform):
 def test_bad_input(uniform, options, error, message):
     with pytest.raises(error, match=message):
         rg.power_scale(uniform[0], model=uniform[1], **options)
+
+
+def test_only_top_level_priors_are_scaled_by_default():
+    rng, y = np.random.default_rng(0), np.linspace(-2.5, 2.5, 9)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a", pm.Normal("mu", 0, 20), 1, shape=9), 1, observed=y)
+        pm.Deterministic("constant", pm.math.constant(2.0))
+    mu = rng.normal(0, (1 / 400 + 9 / 2) ** -0.5, (4, 1000))
+    draws = {"mu": mu, "a": rng.normal((mu[..., None] + y) / 2, 0.5**0.5), "constant": 2 + 0 * mu}
+    trace = trace_of(draws, np.ones(mu.shape, dtype=bool))
+    default = rg.power_scale(trace, model=model)
+    assert default.scaled == {"prior": ["mu"], "likelihood": ["y"]}
+    assert not default.table["diagnosis"].str.contains("conflict").any()
+    assert "constant" not in default.table.index
+    everything = rg.power_scale(trace, model=model, prior_var_names=["mu", "a"]).table
+    assert everything.index[0] in ("a[0]", "a[8]")
+    assert "conflict" in everything["diagnosis"].iloc[0]
