@@ -37,7 +37,8 @@ def compare_with_stored(
     holds the draw before. Samplers differ in the sign, and in whether the Jacobian is included.
     """
     stored = next((stats[name] for name in _NAMES if name in stats), None)
-    if stored is None or stored.ndim > 1:
+    # PyMC leaves zeros if a step that has statistics comes after NUTS.
+    if stored is None or stored.ndim > 1 or not stored.any():
         return Verdict.UNKNOWN
     compound = flat.layout.discrete.any() or any(name in stats for name in _OTHER_STEPS)
     consecutive = follows.mean() > 0.5

@@ -75,22 +75,37 @@ def switched(sd=1.0):
     return model
 
 
+class SilentGibbs(pm.BinaryGibbsMetropolis):
+    """Without statistics, so that PyMC keeps the density that NUTS noted before this step."""
+
+    stats_dtypes_shapes = {}  # noqa: RUF012
+
+    def __init__(self, variables):
+        super().__init__(variables)
+        self.stats_dtypes = []
+
+    def astep(self, *arguments):
+        return super().astep(*arguments)[0], []
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "steps",
+    ("steps", "informative"),
     [
-        lambda m: [pm.NUTS(m["x"]), pm.BinaryGibbsMetropolis([m["on"]])],
-        lambda m: [pm.BinaryGibbsMetropolis([m["on"]]), pm.HamiltonianMC([m["x"]], step_scale=2)],
+        (lambda x, on: [pm.NUTS(x), pm.BinaryGibbsMetropolis(on)], False),
+        (lambda x, on: [pm.NUTS(x), SilentGibbs(on)], True),
+        (lambda x, on: [pm.BinaryGibbsMetropolis(on), pm.HamiltonianMC(x, step_scale=2)], True),
     ],
 )
-def test_steps_that_move_after_the_density_is_noted(steps):
+def test_the_stored_density_of_compound_steps(steps, informative):
     with switched() as model:
-        trace = pm.sample(
-            400, tune=100, step=steps(model), compute_convergence_checks=False, **QUIET
-        )
-    assert "lp" in get_group(trace, "sample_stats")
+        step = steps([model["x"]], [model["on"]])
+        trace = pm.sample(400, tune=100, step=step, compute_convergence_checks=False, **QUIET)
+    assert get_group(trace, "sample_stats")["lp"].any() == informative
     assert not Run.read(trace, model).problems
-    assert [p.kind for p in Run.read(trace, switched(1.2)).problems] == ["wrong_model"]
+    assert [p.kind for p in Run.read(trace, switched(1.2)).problems] == [
+        "wrong_model"
+    ] * informative
 
 
 def test_data_behind_a_switch_stop_a_checkpoint_and_an_extension(tmp_path):
