@@ -18,6 +18,7 @@ DUGONGS = {"alpha": 2.6533, "beta": 0.9741, "gamma": 0.8625, "variance": 0.01004
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
+@pytest.mark.slow
 def test_dugongs(capsys):
     data, example = load_data("dugongs_data"), runpy.run_path(str(EXAMPLES / "dugongs.py"))
     traces = example["run_cases"](data["x"].astype(float), data["Y"], draws=4000, tour_length=30)
@@ -49,6 +50,7 @@ def spline_by_importance_sampling(counts, n=10_000):
     return weights @ right, np.linalg.norm(weights * (right - weights @ right))
 
 
+@pytest.mark.slow
 def test_free_knot_spline():
     example = runpy.run_path(str(EXAMPLES / "free_knot_spline.py"))
     counts = example["simulate"]()

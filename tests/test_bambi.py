@@ -43,6 +43,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("build", MODELS.values(), ids=MODELS)
+@pytest.mark.slow
 def test_draws_are_stored_and_read_as_bambi_does(build):
     model = build()
     flat = flat_model(model)
@@ -141,6 +142,7 @@ def test_a_fit_is_reweighted_to_another_prior_and_other_rows():
         ("aliased", {"b": bmb.Prior("Laplace", mu=0, b=0.2)}, "b"),
     ],
 )
+@pytest.mark.slow
 def test_priors_are_changed_by_the_name_of_their_term(name, changes, variable):
     model = MODELS[name]()
     flat = flat_model(model)

@@ -105,6 +105,7 @@ def test_the_package_compiles_and_imports_only_in_ways_that_the_cache_can_follow
 
 
 @pytest.mark.parametrize(("decorate", "sealed"), [(_jit.cached(), True), (numba.njit, False)])
+@pytest.mark.slow
 def test_a_kernel_lets_no_other_code_stand_in_for_what_it_calls(decorate, sealed):
     @numba.njit
     def long(x):  # too long to be inlined three times

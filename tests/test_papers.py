@@ -39,6 +39,7 @@ def test_slice_sampler():
     assert_mean(((sums + 1.5383 * lengths) / 2.2671) ** 2, 2.0795)
 
 
+@pytest.mark.slow
 def test_styrene_under_both_priors_from_one_run():
     """Tan, Doss and Hobert (2015), Table 1."""
     with papers.styrene_model() as model:

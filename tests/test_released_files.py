@@ -73,6 +73,7 @@ def test_a_stored_problem_is_still_reported(load):
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.slow
 def test_a_run_extends_with_the_right_law(load, name):
     (make, exact), stored = RUNS[name], load(name)
     length = stored["posterior"].sizes["draw"]
@@ -136,6 +137,7 @@ def test_the_skeleton_gives_the_released_curves(load):
 
 
 @pytest.mark.parametrize("name", CHECKPOINTS)
+@pytest.mark.slow
 def test_an_unfinished_checkpoint_resumes_from_its_pieces(tmp_path, name):
     make, exact, variable, column = CHECKPOINTS[name]
     path = unpack(name, tmp_path)
@@ -157,6 +159,7 @@ def test_an_unfinished_checkpoint_resumes_from_its_pieces(tmp_path, name):
     check_trace(resumed, exact())
 
 
+@pytest.mark.slow
 def test_a_run_of_whole_tours_extends_by_tours():
     stored = az.from_netcdf(DATA / "format1.nc")
     assert (rg.summary(stored)["tours"] == 120).all()

@@ -22,6 +22,7 @@ def awkward():
     return model
 
 
+@pytest.mark.slow
 def test_the_flat_functions_agree_with_pymc(awkward):
     flat = flat_model(awkward)
     positions = np.array(flat.starts(np.random.default_rng(0), 4))

@@ -51,6 +51,7 @@ def test_the_evidence_of_a_cut_prior_with_a_random_parent():
     assert rg.log_marginal_likelihood(exact(mu=mu, x=x), model=model) == found
 
 
+@pytest.mark.slow
 def test_car_is_the_normal_law_that_it_stands_for():
     precision = np.diag(PATH.sum(1)) - 0.5 * PATH
     car = model_of(lambda: pm.CAR("x", np.zeros(3), PATH, 0.5, 1.0))

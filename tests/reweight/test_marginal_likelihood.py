@@ -33,6 +33,7 @@ def test_trace_with_no_stored_density(indicators):
     assert (found.method == "regenerative") == indicators
 
 
+@pytest.mark.slow
 def test_priors_alone_integrate_to_one():
     with pm.Model() as model:
         pm.Dirichlet("shares", [1, 2, 3])

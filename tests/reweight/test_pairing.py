@@ -108,6 +108,7 @@ def test_the_stored_density_of_compound_steps(steps, informative):
     ] * informative
 
 
+@pytest.mark.slow
 def test_data_behind_a_switch_stop_a_checkpoint_and_an_extension(tmp_path):
     with pm.Model() as model:
         on, x = pm.Bernoulli("on", 0.3), pm.Normal("x")

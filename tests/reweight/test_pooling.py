@@ -59,6 +59,7 @@ def run_at(scale, seed):
 
 
 @pytest.mark.parametrize("scales", [[1.0], [0.3, 3.0]])
+@pytest.mark.slow
 def test_few_traces_cover_a_prior_on_many_parameters(scales):
     model, runs = many_means(), [run_at(scale, seed) for seed, scale in enumerate(scales)]
     result = rg.sensitivity(runs, {"scale": GRID}, ["score"], model=model, progressbar=False)

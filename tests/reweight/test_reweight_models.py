@@ -46,6 +46,7 @@ def base():
     return model, trace, evidence
 
 
+@pytest.mark.slow
 def test_another_prior_and_more_data(base, tmp_path):
     model, trace, base_evidence = base
     target, posterior, evidence = conjugate(0.5, np.append(OBSERVED, 0.9))
@@ -171,6 +172,7 @@ def test_the_sampled_model_must_be_the_one_that_made_the_trace(base):
         rg.reweight(make_trace(groups), model, model=conjugate(scale=2.0)[0])
 
 
+@pytest.mark.slow
 def test_improper_priors_must_cancel():
     def flat(sd):
         return model_of(lambda: pm.Normal("y", pm.Flat("x"), sd, observed=0))

@@ -117,6 +117,7 @@ def test_flags_a_support_that_grows_past_the_skeleton():
     assert abs(moved["posterior_mean"] - 1.5) < 4 * moved["posterior_mean_se"] < 0.2
 
 
+@pytest.mark.slow
 def test_saves_and_loads(skeleton, result, tmp_path):
     model = conjugate.normal_means(scale=2.0)
     skeleton.to_netcdf(tmp_path / "skeleton.nc")
@@ -155,6 +156,7 @@ def test_bad_input(skeleton, arguments, error, message):
         rg.sensitivity(skeleton, **{"grid": GRID, **arguments})
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_as_draws_times_grid(skeleton):
     tracemalloc.start()
     rg.sensitivity(skeleton, {"scale": np.linspace(1, 2, 150)}, [], progressbar=False)
@@ -166,6 +168,7 @@ def test_memory_does_not_grow_as_draws_times_grid(skeleton):
 BEST = {"loc": conjugate.Y.mean(), "scale": np.sqrt(conjugate.Y.var() - 1)}
 
 
+@pytest.mark.slow
 def test_empirical_bayes_finds_the_maximiser(skeleton, tmp_path):
     found = rg.empirical_bayes(skeleton, GRID)
     for name, truth in BEST.items():

@@ -47,6 +47,7 @@ def test_the_engine_goes_on_from_a_file_with_its_options(model, tmp_path):
     check_law(longer)
 
 
+@pytest.mark.slow
 def test_a_discrete_model_falls_back_and_says_so_once(caplog):
     with pm.Model(), caplog.at_level(logging.INFO, "pymc.regen"):
         pm.Normal("x", pm.Bernoulli("coin", 0.3))
@@ -61,6 +62,7 @@ def test_a_discrete_model_falls_back_and_says_so_once(caplog):
     assert (abs(table["mean"] - 0.3) < 4 * table["mcse_mean"]).all()
 
 
+@pytest.mark.slow
 def test_a_pymc_step_is_wrapped_with_the_users_reentry_and_adaptation(model):
     given = {
         "step": pm.Metropolis(model=model, blocked=True),

@@ -107,6 +107,7 @@ def test_runs_can_be_joined_by_chain():
         rg.extend(joined, model=model)
 
 
+@pytest.mark.slow
 def test_a_bambi_model_is_sampled_and_reweighted():
     bambi = pytest.importorskip("bambi")
     x = np.linspace(-1, 1, len(OBSERVED))
@@ -125,6 +126,7 @@ def test_a_bambi_model_is_sampled_and_reweighted():
         assert abs(row["mean"] - x @ frame.y / (x @ x + slope_sd**-2)) < 4 * row["mcse_mean"]
 
 
+@pytest.mark.slow
 def test_we_import_little_and_neither_matplotlib_nor_dask():
     script = """
 import builtins, sys

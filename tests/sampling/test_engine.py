@@ -18,6 +18,7 @@ QUIET = {"chains": 4, "cores": 1, "quiet": True, "random_seed": 0}
 
 
 @pytest.mark.parametrize("name", models.REFERENCES)
+@pytest.mark.slow
 def test_defaults_match_posteriordb(name):
     reference = models.reference(name)
     idata = rg.sample(model=models.benchmark_model(name), **QUIET)
@@ -27,6 +28,7 @@ def test_defaults_match_posteriordb(name):
     assert idata.sample_stats["regeneration"].mean() >= 0.1
 
 
+@pytest.mark.slow
 def test_the_neck_of_the_funnel_is_reached():
     idata = rg.sample(5000, model=models.eight_schools(centred=True), **QUIET)
     log_tau = rg.expectation(idata, lambda draws: np.log(draws["tau"]))
@@ -35,6 +37,7 @@ def test_the_neck_of_the_funnel_is_reached():
 
 
 @pytest.mark.parametrize(("build", "weight"), [(hard.two_modes, 0.3), (hard.label_switching, 0.5)])
+@pytest.mark.slow
 def test_every_chain_visits_every_mode_with_its_weight(build, weight):
     idata = rg.sample(model=build(), pilots=16, pilot_spread=5, **QUIET)
     row = rg.summary(idata, var_names=["in_first"]).iloc[0]
@@ -42,6 +45,7 @@ def test_every_chain_visits_every_mode_with_its_weight(build, weight):
     assert (np.abs(idata.posterior["in_first"].mean("draw") - weight) < 0.1).all()
 
 
+@pytest.mark.slow
 def test_pymc_chains_stay_in_the_mode_they_find():
     starts = [{"x": np.full(10, at)} for at in (-3.0, 4.0)]
     with hard.two_modes():
@@ -60,6 +64,7 @@ def resizable():
     return model
 
 
+@pytest.mark.slow
 def test_ten_thousand_parameters_need_no_square_matrix(resizable):
     CompiledNUTS(flat_model(resizable))
     tracemalloc.start()
@@ -72,6 +77,7 @@ def test_ten_thousand_parameters_need_no_square_matrix(resizable):
     assert idata.posterior["x"].std() == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_new_data_need_no_compilation_and_cores_do_not_matter(resizable, monkeypatch):
     CompiledNUTS(flat_model(resizable))
     monkeypatch.setattr(jit.CompiledModel, "__init__", None)

@@ -104,6 +104,7 @@ def awkward(centre, frozen):
 
 @pytest.mark.filterwarnings("ignore:Duplicate dimension")
 @pytest.mark.parametrize("frozen", [False, True])
+@pytest.mark.slow
 def test_repeated_dims_and_empty_variables_work_throughout(frozen):
     model, target = awkward(0.0, frozen), awkward(0.1, frozen)
     options = {"compute_convergence_checks": True, "idata_kwargs": {"log_prior": True}}
@@ -125,6 +126,7 @@ def test_repeated_dims_and_empty_variables_work_throughout(frozen):
     assert abs(evidence.estimate) < 4 * evidence.se
 
 
+@pytest.mark.slow
 def test_log_densities_have_the_dims_and_values_of_pymcs():
     def build(**initval):
         with pm.Model(coords={"row": [5, 6, 7], "k": ["a", "b"]}) as model:

@@ -167,6 +167,7 @@ def test_tours_too_long_for_memory_are_refused_early(model, monkeypatch):
         run(model, tours=10**6, step=step)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_trace(model, alone, tmp_path):
     hook = Trip(700, partial(die_once, tmp_path / "died"))
     step = Logged(tmp_path / "log", hook=hook, model=model)

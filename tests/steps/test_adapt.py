@@ -24,6 +24,7 @@ def atom():
     return lambda adapt: rg.Atom(walk, log_k=-2.5, adapt=adapt, model=model)
 
 
+@pytest.mark.slow
 def test_mixture_rule_is_right_and_mixes_ever_better(atom):
     trace = sample(atom(True), 4000)
     check_trace(trace, RIDGE, adapted=True)
@@ -34,6 +35,7 @@ def test_mixture_rule_is_right_and_mixes_ever_better(atom):
     assert np.mean(np.diff(last) ** 2) > 2 * np.mean(np.diff(first) ** 2)
 
 
+@pytest.mark.slow
 def test_blockwise_rule_replaces_the_named_step_alone(atom):
     trace = sample(atom({"blocks": ["b"], "kappa": 0.5, "zeta": 0.8}), 4000)
     check_trace(trace, RIDGE, adapted=True)
@@ -42,6 +44,7 @@ def test_blockwise_rule_replaces_the_named_step_alone(atom):
     assert trace.sample_stats["independence_accepted"].mean() > 0.85
 
 
+@pytest.mark.slow
 def test_rounds_do_not_depend_on_the_number_of_workers(atom):
     step = atom({"kappa": 0.9})
     options = {"tours": 300, "tune": 300, "chains": 2, "random_seed": 1, **QUIET}

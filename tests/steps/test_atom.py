@@ -62,6 +62,7 @@ def mixed():
         return rg.Atom(model=model)
 
 
+@pytest.mark.slow
 def test_nuts(nuts_trace):
     check_trace(nuts_trace, SKEWED)
 
@@ -77,6 +78,7 @@ def test_inner_statistics_describe_the_stored_draws(nuts_trace):
     assert (np.ptp(recorded["step_size"].values, axis=1) == 0).all()
 
 
+@pytest.mark.slow
 def test_spawned_processes_make_the_same_draws_and_show_progress(nuts, nuts_trace, monkeypatch):
     shown = io.StringIO()
     monkeypatch.setattr(Console, "file", shown)
@@ -115,6 +117,7 @@ def assert_settings_fix_the_tours(step):
     [dense_hmc, lambda m: [pm.Metropolis([m["s"]]), pm.Slice([m["x"]])]],
     ids=["hmc", "list"],
 )
+@pytest.mark.slow
 def test_other_steps(skewed, make):
     with skewed:
         step = rg.Atom(make(skewed), log_k=-1.0)  # so that tours are long enough to test the steps
@@ -122,6 +125,7 @@ def test_other_steps(skewed, make):
     assert_settings_fix_the_tours(step)
 
 
+@pytest.mark.slow
 def test_discrete_variables(mixed):
     exact = {
         "on": (lambda d: d["on"].sum(axis=1), 1.4),
@@ -133,6 +137,7 @@ def test_discrete_variables(mixed):
     assert_settings_fix_the_tours(mixed)
 
 
+@pytest.mark.slow
 def test_transforms_potentials_missing_data_and_dims():
     with pm.Model(coords={"part": ["a", "b", "c"]}):
         pm.Dirichlet("shares", [2.0, 3.0, 5.0], dims="part")

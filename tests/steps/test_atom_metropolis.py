@@ -27,6 +27,7 @@ def check(trace, rate, adapted=False):
     assert abs(lengths.mean() - 1 / rate) < 4 * stats.sem(lengths)
 
 
+@pytest.mark.slow
 def test_example_1(model):
     step = rg.AtomMetropolis(stats.norm(0, np.sqrt(10)), log_k=0.0, model=model)
     trace = sample(step, 8000, tune=0)

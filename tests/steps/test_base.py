@@ -26,6 +26,7 @@ def test_tours_start_with_the_first_draw_after_tuning(model):
     check_law(trace)
 
 
+@pytest.mark.slow
 def test_spawned_processes_give_the_draws_of_one_process(model):
     step = Toy(model=model, adapt=True)
     assert_same_draws(sample(model, step), sample(model, step, cores=2, mp_ctx="spawn"))

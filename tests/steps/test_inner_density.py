@@ -23,6 +23,7 @@ def test_a_step_made_before_the_likelihood_is_refused_at_once(kind):
         assert rg.Atom(kind(**UNCOMPILED)).vars
 
 
+@pytest.mark.slow
 def test_a_discrete_one_is_refused_after_its_pilot():
     with pm.Model():
         coin = pm.Bernoulli("coin", 0.5, shape=5)

@@ -89,6 +89,7 @@ STEPS = {
 
 @pytest.mark.filterwarnings("error:.*(do not follow|lies where none|heavy-tailed|will regenerate)")
 @pytest.mark.parametrize("name", STEPS)
+@pytest.mark.slow
 def test_each_step_needs_no_constants(normal, name):
     with normal:
         trace = check_both_routes(STEPS[name](), NORMAL_EXACT)
@@ -267,6 +268,7 @@ class Walk:
         return mass * np.exp(leave - distance**2 / 2 - distance)
 
 
+@pytest.mark.slow
 def test_split_wraps_a_pymc_step_and_leaves_it_untuned(one_variable):
     with one_variable:
         trace = check_both_routes(rg.Split(pm.Metropolis(tune_interval=10), Walk()), SLICE_EXACT)

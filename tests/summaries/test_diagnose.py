@@ -24,6 +24,7 @@ def with_lengths(lengths):
 
 
 @pytest.mark.parametrize(("rate", "variables"), [(0.15, 1), (0.95, 10), (0.3, 200)])
+@pytest.mark.slow
 def test_sound_runs_rarely_warn_however_many_variables(rate, variables):
     traces = (sticky_trace(seed, rate=rate, draws=500, shape=(variables,)) for seed in range(100))
     assert np.mean([not rg.diagnose(trace).ok for trace in traces]) <= 0.05

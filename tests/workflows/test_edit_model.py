@@ -99,6 +99,7 @@ CASES = {
 
 
 @pytest.mark.parametrize(("changes", "drop", "by_hand"), CASES.values(), ids=CASES)
+@pytest.mark.slow
 def test_an_edit_is_the_model_written_by_hand(model, changes, drop, by_hand):
     with model:
         new = rg.edit_model(model, changes, drop=drop)
@@ -107,6 +108,7 @@ def test_an_edit_is_the_model_written_by_hand(model, changes, drop, by_hand):
     assert new.coords["unit"] == ("u", "v", "w")
 
 
+@pytest.mark.slow
 def test_the_original_is_untouched_and_shares_nothing(model):
     for changes, drop, _ in CASES.values():
         new = rg.edit_model(model, changes, drop=drop)

@@ -73,6 +73,7 @@ def test_starting_points_go_straight_into_pymc(model):
 @pytest.mark.parametrize(
     "make", [lambda: None, lambda: rg.Atom(pm.Metropolis())], ids=["default", "Atom"]
 )
+@pytest.mark.slow
 def test_any_regenerating_sampler_serves(make):
     with pm.Model():
         pm.Gamma("x", 2.0, 1.0)

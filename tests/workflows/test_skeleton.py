@@ -58,6 +58,7 @@ def assert_bayes_factors(skeleton, scales):
     return found
 
 
+@pytest.mark.slow
 def test_default_sampler_compiles_once(monkeypatch):
     compile_graph, compiled = FlatModel.compile, []
 
@@ -91,6 +92,7 @@ def test_variable_selection_against_enumeration():
         rg.sample_skeleton(model, points, step=fixed, **QUICK)
 
 
+@pytest.mark.slow
 def test_chooses_points_for_a_grid(model):
     scales = np.geomspace(0.15, 8, 15)
     options = {"grid": {"scale": scales}, "draws": 600, "step": Exact(model), **QUICK}
