@@ -4,7 +4,7 @@ Run ``python -m tests.benchmarks.what_if [NAME ...]``. For each seed the base is
 chains of 1,000 draws, the question is asked, and nutpie refits the edited model at the same length
 (``pm.sample`` does where there is a discrete variable). All of it runs on one core.
 
-- ``worst z`` compares each free scalar's mean with that of all the refits together.
+- ``worst z`` compares each free scalar's mean with that of all the refits that converged.
 - ``ESS`` is the median, over the free scalars, of the answer's effective draws over the run's.
 - ``gain`` is the CPU time that a refit needs for our error on the shift, over ours: its time ×
   (the variance of the run's mean + that of the refit's) / the variance of our shift / our time. It
@@ -69,6 +69,8 @@ BASES = {
     "drivers": everyday.level_and_season,
     "kidiq": everyday.kidiq_with_a_switch,
 }
+#: Where ``speed`` finds nutpie's low-rank mode the faster.
+LOW_RANK = ("wells", "eight_schools_centred", "arK", "diamonds", "dugongs")
 RADON = ["mu", "slope", "sd", "sigma"]
 QUESTIONS = {
     "radon: sd ~ half-Cauchy(2.5)": Question(
@@ -131,7 +133,7 @@ def base_run(name, seed):
     return rg.sample(model=base_model(name), chains=4, cores=1, random_seed=seed, quiet=True)
 
 
-def refitter(model):
+def refitter(model, low_rank):
     if model.discrete_value_vars:
         options = {
             "chains": 4,
@@ -149,6 +151,7 @@ def refitter(model):
 
     compiled = nutpie.compile_pymc_model(model)
     options = {"chains": 4, "cores": 1, "progress_bar": False, "save_warmup": False}
+    options["adaptation"] = "low_rank" if low_rank else "diag"
     return lambda seed: timed(nutpie.sample, compiled, seed=seed, **options)
 
 
@@ -169,7 +172,7 @@ def measure(question, seeds, with_refit):
     names = [rv.name for rv in target.free_RVs]
     ask = partial(rg.what_if, model=model, progressbar=False)
     rows, tables, refits = [], [], []
-    refit = refitter(target) if with_refit else None
+    refit = refitter(target, question.base.startswith(LOW_RANK)) if with_refit else None
     cold = timed(ask, base_run(question.base, seeds[0]), **question.ask())[1]
     for seed in seeds:
         run = base_run(question.base, seed)
@@ -184,6 +187,11 @@ def measure(question, seeds, with_refit):
         }
         if refit:
             trace, spent = refit(seed + 1)
+            rhat = az.rhat(trace, var_names=names)
+            if max(rhat[name].max() for name in names) > 1.1:
+                print(f"    the refit with seed {seed + 1} did not converge", flush=True)
+                rows.append(row)
+                continue
             refits.append(means_and_errors(trace, names))
             both = change["mcse_before"] ** 2 + means_and_errors(trace, question.about)[1] ** 2
             row |= {
@@ -197,7 +205,7 @@ def measure(question, seeds, with_refit):
     summary = {"route": "/".join(found["route"].unique()), "warned": found["warned"].sum()}
     summary |= {"ESS": found["ESS"].median(), "least ESS": found["ESS"].min()}
     summary |= {"cold": cold, "seconds": found["seconds"].median()}
-    if refit:
+    if refits:
         mean, error = np.mean(refits, axis=0)[0], np.linalg.norm(refits, axis=0)[1] / len(refits)
         scores = [abs(t["mean"] - mean) / np.hypot(t["mcse_mean"], error) for t in tables]
         summary |= {

@@ -52,12 +52,12 @@ def logistic_prior(loc, scale, route):
     return location({"x": pm.Logistic.dist(loc, scale)}, log_target, route)
 
 
-def student_noise():
+def student_noise(route):
     x, z = np.meshgrid(GRID[::20], np.linspace(-6, 6, 121))
     log_target = stats.norm.logpdf(x, 0, 2) + stats.norm.logpdf(z)
     log_target += sum(stats.t.logpdf(y - x, np.exp(1 + z / 2)) for y in DATA)
     changes = {"y": lambda mu: pm.StudentT.dist(pm.LogNormal("nu", 1, 0.5), mu=mu, sigma=1)}
-    return location(changes, log_target, "move", x=x, cell=20 * CELL * 0.1)
+    return location(changes, log_target, route, x=x, cell=20 * CELL * 0.1)
 
 
 def second_mode(route):
@@ -70,9 +70,10 @@ CASES = {
     "weights: regression": lambda: regression(0.7, "weights"),
     "move: regression": lambda: regression(0.1, "move"),
     "move: logistic prior": lambda: logistic_prior(-1.5, 0.15, "move"),
-    "move: Student-t noise, new ν": student_noise,
+    "move: Student-t noise, new ν": lambda: student_noise("move"),
     "sample: regression": lambda: regression(0.1, "sample"),
     "auto: between weights and move": lambda: regression(0.39, "auto"),
+    "auto: Student-t noise, new ν": lambda: student_noise("auto"),
     "auto: a second mode": lambda: second_mode("auto"),
 }
 

@@ -54,6 +54,12 @@ def _check_names(
         raise ValueError(unknown_name(name, known, "random variable or pm.Data"))
     for name in (name for name in drop if name not in observed):
         raise ValueError(unknown_name(name, observed, "observed variable"))
+    for rv in model.basic_RVs:
+        if hasattr(rv.type, "dims") and (rv.name in changes or rv.name in drop):
+            raise TypeError(
+                f"{rv.name} was made by pymc.dims, whose random variables cannot be edited by "
+                "name. Change a pm.Data instead, or pass a second model."
+            )
 
 
 def unknown_name(name: object, known: Sequence[str], kind: str) -> str:
