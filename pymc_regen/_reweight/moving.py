@@ -65,10 +65,7 @@ class Mover:
         """
         if tours.draws < _FEWEST_DRAWS:
             raise NotMovableError("the run is too short to fit a map to")
-        if not flat.has_gradient:
-            raise NotMovableError("the sampled model has no gradient")
-        if any(isinstance(t, CircularTransform) for t in flat.model.rvs_to_transforms.values()):
-            raise NotMovableError("an angle has no unconstrained density")
+        _check_smooth(flat, "sampled model")
         self.flat, self._values, self._rng = flat, values, rng
         self._positions = flat.unconstrain(values)
         self._density = fast_density(flat, compiled)
@@ -146,10 +143,7 @@ class Mover:
 
     def _check(self, target: FlatModel) -> None:
         base, shared = self.flat, shared_variables(self.flat, target)
-        if not target.has_gradient:
-            raise NotMovableError("the target has no gradient")
-        if any(isinstance(t, CircularTransform) for t in target.model.rvs_to_transforms.values()):
-            raise NotMovableError("an angle has no unconstrained density")
+        _check_smooth(target, "target")
         discrete = [
             rv.name for f in (base, target) for rv in f.model.free_RVs if "float" not in rv.dtype
         ]
@@ -160,3 +154,10 @@ class Mover:
         wider = beyond_support([base.joint], target.joint, self._values) if discrete else []
         if wider := [name for name in wider if name in discrete]:
             raise NotMovableError(f"the discrete {listing(wider)} has more values in the target")
+
+
+def _check_smooth(flat: FlatModel, role: str) -> None:
+    if not flat.has_gradient:
+        raise NotMovableError(f"the {role} has no gradient")
+    if any(isinstance(t, CircularTransform) for t in flat.model.rvs_to_transforms.values()):
+        raise NotMovableError("an angle has no unconstrained density")

@@ -25,6 +25,16 @@ MIN_TOURS = 200
 _LEAST_GROWTH, _MOST_GROWTH, _MARGIN = 1.1, 4.0, 1.05
 
 
+def mcse_targets(target: float | Mapping[str, float], names: Sequence[str]) -> dict[str, float]:
+    """A user's ``target_mcse`` by variable. A lone number stands for all of ``names``."""
+    targets = target if isinstance(target, Mapping) else dict.fromkeys(names, target)
+    if not targets or not set(targets) <= set(names):
+        raise ValueError(
+            f"`target_mcse` must name variables from {list(names)}; got {list(targets)}."
+        )
+    return {name: positive_number("target_mcse", v) for name, v in targets.items()}
+
+
 class Precision:
     """A largest standard error for each variable: absolute, or in posterior sds."""
 
@@ -36,12 +46,7 @@ class Precision:
         relative: bool,
         rescue: Rescue,
     ) -> None:
-        targets = target if isinstance(target, Mapping) else dict.fromkeys(names, target)
-        if not targets or not set(targets) <= set(names):
-            raise ValueError(
-                f"`target_mcse` must name variables from {list(names)}; got {list(targets)}."
-            )
-        self._targets = {name: positive_number("target_mcse", v) for name, v in targets.items()}
+        self._targets = mcse_targets(target, names)
         self._flat, self._relative, self._rescue = flat, relative, rescue
 
     def draw(

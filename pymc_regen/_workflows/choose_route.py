@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import get_args
 
@@ -17,7 +16,7 @@ from pymc_regen._reweight.far_modes import far_modes
 from pymc_regen._reweight.moving import NotMovableError
 from pymc_regen._reweight.runs import Run
 from pymc_regen._reweight.values import OutOfReachError
-from pymc_regen._sampling.arguments import positive_number
+from pymc_regen._sampling.precision import mcse_targets
 from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._trace.reweighted import with_weights
 from pymc_regen._types import Array
@@ -60,16 +59,7 @@ class Inquiry:
         self._rng, self.show = rng, show
         self._starts: list[Array] = []
         self._target_mcse, names = target_mcse, target.convention.names
-        wanted = (
-            target_mcse if isinstance(target_mcse, Mapping) else dict.fromkeys(names, target_mcse)
-        )
-        if not wanted or not set(wanted) <= set(names):
-            raise ValueError(f"`target_mcse` must name variables from {names}; got {list(wanted)}.")
-        self._wanted = {
-            n: positive_number("target_mcse", v)
-            for n, v in wanted.items()
-            if target_mcse is not None
-        }
+        self._wanted = {} if target_mcse is None else mcse_targets(target_mcse, names)
 
     def answer(self, route: Route) -> Answer:
         if route == "auto":

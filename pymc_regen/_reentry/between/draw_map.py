@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from pymc_regen._reentry.between.affine import Affine, newton_step
 from pymc_regen._reentry.between.frame import Frame
+from pymc_regen._reentry.unsampled import effective_draws
 from pymc_regen._types import Array, Pilot
 
 _MOST_ROUNDS, _DAMPING = 16, (1.0, 0.4, 0.12)
@@ -59,10 +59,9 @@ class DrawMap:
 
 def efficiency(log_weights: Array) -> float:
     """The effective share of independent draws with these weights."""
-    if not np.isfinite(log_weights).any() or not (log_weights < np.inf).all():
+    if not (log_weights < np.inf).all():
         return 0.0
-    weights = special.softmax(log_weights)
-    return float(1 / (len(weights) * weights @ weights))
+    return effective_draws(log_weights) / len(log_weights)
 
 
 def fit_map(
