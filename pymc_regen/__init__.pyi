@@ -1,10 +1,13 @@
 from ._plots.evolution import plot_evolution as plot_evolution
+from ._plots.influence import plot_influence as plot_influence
 from ._plots.reweighted import plot_reweighted as plot_reweighted
 from ._plots.sensitivity import plot_sensitivity as plot_sensitivity
 from ._plots.shift import plot_shift as plot_shift
 from ._plots.tours import plot_tours as plot_tours
 from ._problems import Problem as Problem
 from ._problems import RegenWarning as RegenWarning
+from ._reports.report import Robustness as Robustness
+from ._reports.robustness import robustness as robustness
 from ._reweight.bayes_factor import BayesFactor as BayesFactor
 from ._reweight.empirical_bayes import EmpiricalBayes as EmpiricalBayes
 from ._reweight.empirical_bayes import empirical_bayes as empirical_bayes
@@ -42,5 +45,11 @@ from ._summaries.summary import summary as summary
 from ._workflows.bayes_factor import bayes_factor as bayes_factor
 from ._workflows.edit_model import edit_model as edit_model
 from ._workflows.iid_draws import iid_draws as iid_draws
+from ._workflows.review.tipping_point import TippingPoint as TippingPoint
+from ._workflows.review.tipping_point import tipping_point as tipping_point
 from ._workflows.sample_skeleton import sample_skeleton as sample_skeleton
+from ._workflows.validation.influence import influence as influence
+from ._workflows.validation.loo import loo as loo
 from ._workflows.what_if import what_if as what_if
+
+__version__: str

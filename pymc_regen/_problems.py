@@ -3,8 +3,10 @@
 import inspect
 import json
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+
+from pymc_regen._display import listing
 
 
 class Problem(str):
@@ -69,6 +71,19 @@ def with_remedy(found: Problem, remedy: str) -> Problem:
 def located(place: str, problems: Iterable[Problem]) -> list[Problem]:
     """The same problems, said to lie in one of several runs or stages."""
     return [Problem(f"{place}: {p}", p.kind, p.subject, p.remedy) for p in problems]
+
+
+def by_kind(problems: Mapping[str, Iterable[Problem]]) -> list[Problem]:
+    """For problems in many places, one of each kind, which names the places and the first cause."""
+    kinds: dict[str, dict[str, Problem]] = {}
+    for place, own in problems.items():
+        for found in own:
+            kinds.setdefault(found.kind, {}).setdefault(place, found)
+    firsts = [(list(own), next(iter(own.values()))) for own in kinds.values()]
+    return [
+        Problem(f"For {listing(places)}: {first}", first.kind, ", ".join(places), first.remedy)
+        for places, first in firsts
+    ]
 
 
 def to_json(problems: Iterable[Problem]) -> str:

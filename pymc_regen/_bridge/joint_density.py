@@ -38,6 +38,9 @@ class JointDensity:
         self._values = {**model.rvs_to_values, **{model[n]: v for n, v in self.inputs.items()}}
         self.evaluators: dict[tuple[str, tuple[str, ...]], Evaluator] = {}
 
+    def __reduce__(self) -> tuple[type["JointDensity"], tuple[pm.Model]]:
+        return JointDensity, (self.model,)
+
     @cached_property
     def pointwise_graphs(self) -> dict[str, Variable]:
         """The elementwise log density of each free variable, observed variable and Potential."""

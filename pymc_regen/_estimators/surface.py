@@ -123,18 +123,23 @@ class Surface:
         return residuals
 
 
+def from_residuals(value: Array, residuals: Array, weights: Weights) -> Estimate:
+    """An estimate that is known by its tours' residuals alone."""
+    return Estimate(value, residuals, _NO_INFLUENCE, weights)
+
+
 def difference(estimate: Estimate, baseline: Estimate) -> Estimate:
     """One estimate less another from the same draws. The error that they share cancels."""
     with np.errstate(invalid="ignore"):
         value, residuals = estimate.value - baseline.value, estimate.residuals - baseline.residuals
-    return Estimate(value, residuals, _NO_INFLUENCE, estimate.weights)
+    return from_residuals(value, residuals, estimate.weights)
 
 
 def side_by_side(estimates: Sequence[Estimate]) -> Estimate:
     """Estimates under the same weights as one, with the quantities of each in turn."""
     value = np.concatenate([estimate.value for estimate in estimates])
     residuals = np.hstack([estimate.residuals for estimate in estimates])
-    return Estimate(value, residuals, _NO_INFLUENCE, estimates[0].weights)
+    return from_residuals(value, residuals, estimates[0].weights)
 
 
 def _from_origin(values: Array, draw: int) -> tuple[Array, Array]:

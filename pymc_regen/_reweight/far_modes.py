@@ -1,6 +1,6 @@
 """A search for modes of a target that no draw is near, and no weight can therefore reveal."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
@@ -16,13 +16,18 @@ _VALLEY, _LOWEST_PEAK, _NEWS = 2.0, 7.0, 4.0
 
 
 def far_modes(
-    base: FlatModel, base_values: Mapping[str, Array], target: FlatModel, positions: Array
+    base: FlatModel,
+    base_values: Mapping[str, Array],
+    target: FlatModel,
+    density: Callable[[Array], Array],
+    positions: Array,
 ) -> dict[str, Array]:
     """Unconstrained points of the target behind a valley, by the variable that leads there.
 
-    ``positions`` are some draws of the target. The search runs along straight lines from one of
-    them: the axes of small variables, and the mirror image of each variable. A mode that the base
-    has too, as when labels can switch, is no part of the change and is left out.
+    ``density`` is its log density, and ``positions`` are some of its draws. The search runs along
+    straight lines from one of them: the axes of small variables, and the mirror image of each
+    variable. A mode that the base has too, as when labels can switch, is no part of the change and
+    is left out.
     """
     start = positions[len(positions) // 2]
     lines = list(_lines(target, start, positions.std(axis=0)))[:_MOST_LINES]
@@ -30,7 +35,7 @@ def far_modes(
         return {}
     points = np.concatenate([start[None], *(line for _, line in lines)])
     try:
-        logp = target.logp_batch(points)
+        logp = density(points)
     except (IndexError, ValueError):
         return {}
     found = {}

@@ -9,7 +9,7 @@ import numpy as np
 from pymc.logprob.transforms import CircularTransform
 from threadpoolctl import threadpool_limits
 
-from pymc_regen._bridge.fast_density import fast_density
+from pymc_regen._bridge.fast_density import FastDensity, fast_density
 from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._bridge.support import beyond_support
 from pymc_regen._display import listing
@@ -68,8 +68,8 @@ class Mover:
         _check_smooth(flat, "sampled model")
         self.flat, self._values, self._rng = flat, values, rng
         self._positions = flat.unconstrain(values)
-        self._density = fast_density(flat, compiled)
-        self._logp = self._density.logp(self._positions)
+        self.density = fast_density(flat, compiled)
+        self._logp = self.density.logp(self._positions)
         if not np.isfinite(self._logp).all():
             raise NotMovableError("some draws lie on the very edge of their range")
         if self._has_walls():
@@ -80,19 +80,28 @@ class Mover:
         count = min(_FIT_ROWS + _FIT_ROWS_A_COORDINATE * flat.layout.size, _MOST_FIT_ROWS)
         self._halves = [self._half(np.flatnonzero(half), count) for half in (early, ~early)]
 
-    # Threads only contend over matrices this small, and would change the rounding.
-    @threadpool_limits.wrap(limits=1)
     def move(self, target: FlatModel, advance: Callable[[int], None] = lambda n: None) -> Moved:
         """Raises `NotMovableError` where no smooth map can be valid."""
-        self._check(target)
-        density = fast_density(target)
+        self.check(target)
+        return self.move_to(target, fast_density(target), self._rng, advance)
+
+    # Threads only contend over matrices this small, and would change the rounding.
+    @threadpool_limits.wrap(limits=1)
+    def move_to(
+        self,
+        target: FlatModel,
+        density: FastDensity,
+        rng: np.random.Generator,
+        advance: Callable[[int], None] = lambda n: None,
+    ) -> Moved:
+        """To any density on the unconstrained space of a model that has passed `check`."""
         moved = Moved(np.empty((len(self._logp), target.layout.size)), np.empty(len(self._logp)))
         for fitting, other in zip(self._halves, self._halves[::-1], strict=True):
             values = {name: array[fitting.rows] for name, array in self._values.items()}
             space = CommonSpace(self.flat, target, density, self._positions[fitting.rows], values)
-            draw_map = self._fit(fitting, space, advance)
+            draw_map = self._fit(fitting, space, rng, advance)
             positions = self._positions[other.members]
-            points = space.join(positions, self._rng)
+            points = space.join(positions, rng)
             images, log_jacobian = draw_map(points)
             with np.errstate(all="ignore"):
                 log_weights = space.target_logp(images, positions) + log_jacobian
@@ -109,7 +118,7 @@ class Mover:
         fresh = members[np.diff(self._logp[members], prepend=np.inf) != 0]
         rows = fresh[np.unique(np.linspace(0, len(fresh) - 1, count).astype(int))]
         continuous = ~self.flat.layout.discrete
-        gradients = self._density.gradient(self._positions[rows])[:, continuous]
+        gradients = self.density.gradient(self._positions[rows])[:, continuous]
         if len(rows) < _FEWEST_DRAWS / 4 or not np.isfinite(gradients).all():
             raise NotMovableError("the run has too few distinct draws with a finite gradient")
         pilot = Pilot(self._positions[rows][:, continuous], self._logp[rows], gradients)
@@ -119,9 +128,15 @@ class Mover:
         (remembered,) = tee(frames(pilot, variables, self._rng.spawn(1)[0]), 1)
         return _Half(members, rows, gradients, remembered)
 
-    def _fit(self, half: _Half, space: CommonSpace, advance: Callable[[int], None]) -> DrawMap:
+    def _fit(
+        self,
+        half: _Half,
+        space: CommonSpace,
+        rng: np.random.Generator,
+        advance: Callable[[int], None],
+    ) -> DrawMap:
         positions = self._positions[half.rows]
-        points = space.join(positions, self._rng)
+        points = space.join(positions, rng)
         logp = space.base_logp(points, self._logp[half.rows])
 
         def gradient(images: Array) -> Array:
@@ -131,7 +146,7 @@ class Mover:
         base = Pilot(points, logp, space.base_gradient(points, half.gradients))
         target = Destination(lambda images: space.target_logp(images, positions), gradient)
         starts = (DrawMap(frame, space.first_steps()) for frame in copy(half.frames))
-        return fit_map(base, target, starts, self._rng)
+        return fit_map(base, target, starts, rng)
 
     def _has_walls(self) -> bool:
         """Whatever a map takes from behind a wall would be missed, as no draw is there."""
@@ -139,9 +154,9 @@ class Mover:
         centre, draws = self._positions.mean(axis=0), self._positions[rows]
         stretch = np.resize([1.5, -2.0, 3.0], _WALL_PROBES)[:, None]
         around = np.where(self.flat.layout.discrete, draws, centre + stretch * (draws - centre))
-        return not np.isfinite(self._density.logp(around)).all()
+        return not np.isfinite(self.density.logp(around)).all()
 
-    def _check(self, target: FlatModel) -> None:
+    def check(self, target: FlatModel) -> None:
         base, shared = self.flat, shared_variables(self.flat, target)
         _check_smooth(target, "target")
         discrete = [

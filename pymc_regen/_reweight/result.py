@@ -34,7 +34,7 @@ def as_trace(
                 groups[name] = found
         return write_reweighted(weighted, stats, groups)
 
-    writer, joint, convention = _writer(target, weighted), target.joint, target.convention
+    writer, joint, convention = writer_for(target, weighted), target.joint, target.convention
     index = {dim: weighted.posterior[dim].values for dim in fmt.SAMPLE_DIMS}
 
     def by_chain(arrays: Mapping[str, Array]) -> dict[str, Array]:
@@ -56,7 +56,7 @@ def as_trace(
     return write_reweighted(Draws(posterior, weighted.stats), stats, groups)
 
 
-def _writer(target: FlatModel, weighted: Draws) -> GroupWriter:
+def writer_for(target: FlatModel, weighted: Draws) -> GroupWriter:
     """The run's own labels, as from ``idata_kwargs``, stay unless the target has other ones."""
     model, (coords, dims) = target.model, labels_of(weighted.posterior)
     kept = {

@@ -51,6 +51,10 @@ class Columns:
     def __len__(self) -> int:
         return sum(self._sizes)
 
+    @property
+    def names(self) -> list[str]:
+        return list(self._variables)
+
     @cached_property
     def labels(self) -> list[str]:
         labels = []

@@ -23,7 +23,7 @@ from pymc_regen._types import Array
 
 _UNNAMED = "value"
 _SHOWN_ROWS = 20
-_FEW_EVENTS = 10
+FEW_EVENTS = 10
 
 
 class Expectation(Report):
@@ -186,11 +186,11 @@ def rare_events(quantities: xr.Dataset, draws: Draws) -> list[Problem]:
     columns = Columns(quantities, events)
     happened, counted = columns.matrix() > 0, draws.weights.normalised[:, None] > 0
     seen = [np.count_nonzero(draws.tours.sum(x & counted), axis=0) for x in (happened, ~happened)]
-    rare = [columns.labels[j] for j in np.flatnonzero(np.minimum(*seen) < _FEW_EVENTS)]
+    rare = [columns.labels[j] for j in np.flatnonzero(np.minimum(*seen) < FEW_EVENTS)]
     if not rare:
         return []
     cause = (
-        f"The event {listing(rare)} happens, or fails to, in fewer than {_FEW_EVENTS} tours or "
+        f"The event {listing(rare)} happens, or fails to, in fewer than {FEW_EVENTS} tours or "
         "batches, so its error is too small"
     )
     return [problem("rare_event", rare, cause, "sample for longer")]

@@ -38,10 +38,16 @@ class WarnedTable(pd.DataFrame):
         brief = pd.DataFrame(self)
         if not _has_warnings(brief):  # The column was changed in place.
             return [], brief
-        texts = [text if isinstance(text, str) else "" for text in brief[WARNING]]
-        rows = [self._problems.get(text, [Problem(text)] if text else []) for text in texts]
+        rows = row_problems(self)
         kinds = [", ".join(dict.fromkeys(found.kind for found in row)) for row in rows]
         return merged(p for row in rows for p in row), brief.assign(**{WARNING: kinds})
+
+
+def row_problems(table: pd.DataFrame) -> list[Sequence[Problem]]:
+    """The problems of each row; no rows if the table has no such column."""
+    known = getattr(table, "_problems", {})
+    texts = [text if isinstance(text, str) else "" for text in table.get(WARNING, ())]
+    return [known.get(text, [Problem(text)] if text else []) for text in texts]
 
 
 def with_warnings(table: pd.DataFrame, rows: Sequence[Sequence[Problem]]) -> pd.DataFrame:

@@ -3,16 +3,18 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from pymc_regen._estimators.health import weight_shape
+from pymc_regen._estimators.health import infinite_variance_limit, weight_shape
 from pymc_regen._estimators.ratio import Weights
 from pymc_regen._estimators.tours import Tours
 from pymc_regen._problems import Problem, problem
+from pymc_regen._types import Array
 
 MAX_PARETO_K = 0.5  # beyond it the weights have no variance
 # The estimate of k runs low in just those runs that miss the tail, so uneven weights get a margin.
 _K_MARGIN = 0.05
 _UNEVEN_MEAN_SQUARE = 1.25
 _HARMLESS_EXCESS = 0.04
+LARGEST_PARETO_K = 0.7  # allowed among many sets of weights, as in Vehtari et al. (2024)
 FEW_EFFECTIVE_TOURS, FEW_BATCHES = 100, 16
 
 _CLOSER = "use rg.what_if, which moves the draws or samples the target itself"
@@ -32,9 +34,14 @@ class Health(NamedTuple):
 
 
 class WeightJudge:
-    """Judges any weights on these tours. It asks fewer effective tours of runs that are short."""
+    """Judges any weights on these tours. It asks fewer effective tours of runs that are short.
 
-    def __init__(self, tours: Tours) -> None:
+    If it judges one set ``among`` many, the limit on k allows for those that pass it by chance.
+    """
+
+    def __init__(self, tours: Tours, among: int = 1) -> None:
+        by_chance = infinite_variance_limit(tours.draws, 0.5 / among) if among > 1 else 0.0
+        self._limit = min(by_chance, LARGEST_PARETO_K)
         runs: Iterable[Tours] = [tours] if tours.runs == 1 else map(tours.only, range(tours.runs))
         usual = FEW_EFFECTIVE_TOURS if tours.regenerative else FEW_BATCHES
         self._fewest = min(usual, *(Weights(run).effective_tours / 2 for run in runs))
@@ -43,27 +50,32 @@ class WeightJudge:
         normalised, effective = weights.normalised, weights.effective_tours
         uneven = len(normalised) * (normalised @ normalised) > _UNEVEN_MEAN_SQUARE
         shape = weight_shape(weights)
-        heavy = shape > MAX_PARETO_K - _K_MARGIN * uneven and not nearly_even(weights)
+        heavy = shape > max(MAX_PARETO_K - _K_MARGIN * uneven, self._limit)
+        heavy = heavy and not nearly_even(weights)
         few = not weights.enough_tours or effective < self._fewest
         return Health(effective, shape, bool(heavy), bool(few))
 
 
 def nearly_even(weights: Weights) -> bool:
-    """Whether the largest weight is so near the mean that the shape of the tail cannot matter.
+    count = len(weights.normalised)
+    return bool(is_harmless(count * weights.normalised.max(), count))
+
+
+def is_harmless(largest: Array, count: int) -> Array:
+    """Whether the largest weight, over the mean, is so small that the tail's shape cannot matter.
 
     Beyond the largest of n weights lies about its excess over n, times a factor of the shape. That
     must be small beside 1 / √n, the size of the errors.
     """
-    count = len(weights.normalised)
-    return bool(count * weights.normalised.max() - 1 < _HARMLESS_EXCESS * count**0.5)
+    return largest - 1 < _HARMLESS_EXCESS * count**0.5
 
 
-def weight_problems(weights: Weights) -> list[Problem]:
+def weight_problems(weights: Weights, among: int = 1) -> list[Problem]:
     """The judge's findings in words. Tours that are too few already are the run's problem."""
     tours = weights.tours
     if weights.log_weights is None or not Weights(tours).enough_tours:
         return []
-    health, problems = WeightJudge(tours)(weights), []
+    health, problems = WeightJudge(tours, among)(weights), []
     if health.heavy_tailed:
         cause = (
             f"The weights are heavy-tailed (Pareto k = {health.pareto_k:.2f}), so the target has "

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import get_args
 
@@ -13,7 +14,7 @@ from pymc_regen._problems import Problem, problem
 from pymc_regen._progress import progress
 from pymc_regen._reweight.common_space import shared_variables
 from pymc_regen._reweight.far_modes import far_modes
-from pymc_regen._reweight.moving import NotMovableError
+from pymc_regen._reweight.moving import Moved, NotMovableError
 from pymc_regen._reweight.runs import Run
 from pymc_regen._reweight.values import OutOfReachError
 from pymc_regen._sampling.precision import mcse_targets
@@ -28,13 +29,14 @@ from pymc_regen._workflows.routes import (
     by_sampling,
     by_weights,
     extended,
+    mover_of,
     why_not_weights,
 )
 
 _log = logging.getLogger("pymc.regen")
 
 #: The share of the draws that weights must leave. A map is cheap, and a new run is not.
-_WITHOUT_A_MAP, _WITH_A_MAP = 0.6, 0.35
+WITHOUT_A_MAP, _WITH_A_MAP = 0.6, 0.35
 _SEARCH_DRAWS, _WARM_STARTS = 100, 3
 _MOST_DRAWS, _MOST_GROWTH, _MARGIN = 1_000_000, 20.0, 1.15
 
@@ -46,6 +48,9 @@ def check_route(route: str) -> None:
 
 class Inquiry:
     """One question to one run. ``reasons`` says why each cheaper route was passed over."""
+
+    #: For a new run.
+    cores: int | None = None
 
     def __init__(
         self,
@@ -66,7 +71,7 @@ class Inquiry:
             return self.cheapest()
         self.reasons.append("it was asked for")
         if route == "sample":
-            return self._sampled()
+            return self.sampled()
         try:
             found = self._precise(self._by(route))
         except NotMovableError as error:
@@ -80,9 +85,13 @@ class Inquiry:
         own = run_problems(self.run.draws)
         if own and not any_run:
             self.reasons.append(f"the run itself is in doubt ({_cause(own[0])})")
-            return self._sampled()
+            return self.sampled()
         tolerated = {found.kind for found in own}
-        if reason := weights_failed or why_not_weights(self.run, self.target, _WITHOUT_A_MAP):
+        return self.from_the_draws(tolerated, weights_failed) or self.sampled()
+
+    def from_the_draws(self, tolerated: set[str], weights_failed: str | None) -> Answer | None:
+        """A sound answer that needs no new run, if there is one."""
+        if reason := weights_failed or self._why_not_weights():
             self.reasons.append(reason)
         routes: list[Route] = ["move"] if reason else ["weights", "move"]
         for route in routes:
@@ -105,13 +114,28 @@ class Inquiry:
                 break
             if longer is found or self._is_sound(longer, tolerated):
                 return longer
-        return self._sampled()
+        return None
+
+    def _why_not_weights(self) -> str | None:
+        return why_not_weights(self.run, self.target, WITHOUT_A_MAP)
+
+    def _by_weights(self) -> Answer:
+        return by_weights(self.run, self.target)
+
+    def _move(self, advance: Callable[[int], None]) -> Moved:
+        return mover_of(self.run, self._rng).move(self.target, advance)
+
+    def _doubts(self, found: Answer) -> list[Problem]:
+        return found.problems()
+
+    def _density(self, positions: Array) -> Array:
+        return self.target.logp_batch(positions)
 
     def _by(self, route: Route) -> Answer:
         if route == "weights":
-            return by_weights(self.run, self.target)
+            return self._by_weights()
         with progress("Moving the draws", 2, self.show) as advance:
-            found = by_moving(self.run, self.target, self._rng, advance)
+            found = by_moving(self.run, self.target, self._move(advance))
         self._starts = list(self.target.unconstrain(found.some_values(_WARM_STARTS)))
         return found
 
@@ -119,7 +143,7 @@ class Inquiry:
         label = "plain weights" if found.route == "weights" else "the weights of moved draws"
         if found.efficiency < _WITH_A_MAP:
             self.reasons.append(f"{label} leave {found.efficiency:.0%} of the draws")
-        elif problems := [p for p in found.problems() if p.kind not in tolerated]:
+        elif problems := [p for p in self._doubts(found) if p.kind not in tolerated]:
             self.reasons.append(f"{label} are in doubt ({_cause(problems[0])})")
         else:
             return True
@@ -128,7 +152,7 @@ class Inquiry:
     def _mode_problems(self, found: Answer) -> list[Problem]:
         """Any modes that no draw is near also become starting points for a new run."""
         positions = self.target.unconstrain(found.some_values(_SEARCH_DRAWS))
-        modes = far_modes(self.run.flat, self.run.values, self.target, positions)
+        modes = far_modes(self.run.flat, self.run.values, self.target, self._density, positions)
         self._starts = [
             *positions[:: _SEARCH_DRAWS // _WARM_STARTS][:_WARM_STARTS],
             *modes.values(),
@@ -136,11 +160,13 @@ class Inquiry:
         cause = f"The target has another mode in {listing(list(modes))}, which no draw is near"
         return [problem("unseen_mode", modes, cause, "use route='sample'")] if modes else []
 
-    def _sampled(self) -> Answer:
+    def sampled(self) -> Answer:
         _log.info("Compiling and sampling the target...")
         starts = [x for x in self._starts if np.isfinite(self.target.logp_batch(x[None])[0])]
         starts = starts or self._starts_at_the_base()
-        found = by_sampling(self.run, self.target, starts, self._target_mcse, self._rng, self.show)
+        found = by_sampling(
+            self.run, self.target, starts, self._target_mcse, self._rng, self.show, self.cores
+        )
         return _with_problems(found, self._precision_problems(found))
 
     def _starts_at_the_base(self) -> list[Array]:

@@ -1,6 +1,6 @@
 """Three ways from a run to a target: weigh its draws, move them first, or sample the target."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -14,7 +14,7 @@ from pymc_regen._estimators.ratio import Weights
 from pymc_regen._problems import Problem
 from pymc_regen._reentry.between.draw_map import efficiency
 from pymc_regen._reweight.common_space import shared_variables
-from pymc_regen._reweight.moving import Mover
+from pymc_regen._reweight.moving import Moved, Mover
 from pymc_regen._reweight.runs import Run, Runs
 from pymc_regen._reweight.values import free_values, log_density, some_columns
 from pymc_regen._reweight.weighing import weigh_runs
@@ -78,14 +78,22 @@ def why_not_weights(run: Run, target: FlatModel, least_efficiency: float) -> str
         return f"the models differ in the variable {listing(list(dict.fromkeys(lone)))}"
     if surfaces := different_surfaces(run.flat, target):
         return f"the models put {listing(list(surfaces))} on different surfaces"
-    rows = np.unique(np.linspace(0, run.draws.tours.draws - 1, _TRIAL_DRAWS).astype(int))
+    rows = trial_rows(run)
     ours, theirs = (
         {name: array[rows] for name, array in values.items()}
         for values in (run.values, free_values(run.draws, target, "target"))
     )
     log_weights = log_density(target.joint, theirs, sampled=False)
-    share = efficiency(log_weights - log_density(run.flat.joint, ours, sampled=True))
-    if share < least_efficiency:
+    log_weights -= log_density(run.flat.joint, ours, sampled=True)
+    return why_too_uneven(log_weights, least_efficiency)
+
+
+def trial_rows(run: Run) -> Array:
+    return np.unique(np.linspace(0, run.draws.tours.draws - 1, _TRIAL_DRAWS).astype(int))
+
+
+def why_too_uneven(log_weights: Array, least_efficiency: float) -> str | None:
+    if (share := efficiency(log_weights)) < least_efficiency:
         return f"plain weights would leave about {share:.0%} of the draws"
     return None
 
@@ -95,12 +103,13 @@ def by_weights(run: Run, target: FlatModel) -> Answer:
     return Answer("weights", run, weighted, free_values(run.draws, target, "target"))
 
 
-def by_moving(
-    run: Run, target: FlatModel, rng: np.random.Generator, advance: Callable[[int], None]
-) -> Answer:
+def mover_of(run: Run, rng: np.random.Generator) -> Mover:
     settings = read_settings(run.draws.stats.attrs)
     compiled = settings is not None and settings.sampler == CompiledNUTS.name
-    moved = Mover(run.flat, run.values, run.draws.tours, rng, compiled).move(target, advance)
+    return Mover(run.flat, run.values, run.draws.tours, rng, compiled)
+
+
+def by_moving(run: Run, target: FlatModel, moved: Moved) -> Answer:
     # A draw with no weight may lie where the target's variables are undefined.
     positions = moved.positions
     positions[np.isneginf(moved.log_weights)] = positions[moved.log_weights.argmax()]
@@ -115,6 +124,7 @@ def by_sampling(
     target_mcse: TargetMcse,
     rng: np.random.Generator,
     show: bool,
+    cores: int | None = None,
 ) -> Answer:
     """A run as long as the base's, from the given unconstrained starts, and longer if need be.
 
@@ -131,6 +141,9 @@ def by_sampling(
                 draws if target_mcse is None else draws * chains,
                 tune=tune,
                 chains=chains,
+                cores=cores,
+                # Deterministics are computed afterwards, and may be as large as the data.
+                var_names=target.free_names if target_mcse is None and not target.bambi else None,
                 model=target,
                 initvals=[target.layout.unravel(start) for start in starts],
                 pilot_spread=0,
@@ -144,7 +157,7 @@ def by_sampling(
             short = any(p.kind in _TOO_SHORT for p in run_problems(answer.weighted))
             if not (short or _smallest_ess(answer.run) < _smallest_ess(base) / 4):
                 break
-            answer = _unweighted(extended(answer.run, None, show), target)
+            answer = _unweighted(extended(answer.run, None, show, cores), target)
         return answer
 
     first = attempt(tune, None)
@@ -154,9 +167,9 @@ def by_sampling(
     return min(second, first, key=lambda answer: len(answer.problems()))
 
 
-def extended(run: Run, draws: int | None, show: bool) -> Trace:
+def extended(run: Run, draws: int | None, show: bool, cores: int | None = None) -> Trace:
     with quietly(True):
-        return extend(run.trace, draws, model=run.flat, progressbar=show)
+        return extend(run.trace, draws, model=run.flat, cores=cores, progressbar=show)
 
 
 def _unweighted(trace: Trace, target: FlatModel) -> Answer:

@@ -126,13 +126,9 @@ def open_inquiry(
 ) -> Inquiry:
     """Check everything that can be checked before any long work."""
     check_route(route)
-    if isinstance(data, list | tuple):
-        raise TypeError("Pass one trace. To pool runs of several models, use rg.reweight.")
     model = sampled_model(model, changes)
+    run = read_run(data, model)
     target = changes if is_model(changes) and not drop else apply_changes(model, changes, drop)
-    run = Run.read(data, model)
-    if run.problems:
-        raise ValueError(f"This is not the model that was sampled. {run.problems[0]}")
     rng = (
         seeded_by(run.values)
         if random_seed is None
@@ -141,3 +137,12 @@ def open_inquiry(
     flat = prepared(target)
     check_comparable(run.flat, flat)
     return Inquiry(run, flat, rng, show, target_mcse)
+
+
+def read_run(data: Trace, model: ModelLike) -> Run:
+    if isinstance(data, list | tuple):
+        raise TypeError("Pass one trace. To pool runs of several models, use rg.reweight.")
+    run = Run.read(data, model)
+    if run.problems:
+        raise ValueError(f"This is not the model that was sampled. {run.problems[0]}")
+    return run

@@ -8,14 +8,19 @@ import numpy as np
 from pymc_regen._types import Array, Block, Tuned
 
 
+class Portable(Protocol):
+    """What workers are sent once, and then call many times. It must pickle."""
+
+    #: True if it releases the GIL and may be called from several threads at once.
+    threaded: bool
+
+
 @runtime_checkable
-class TourSampler(Protocol):
-    """Tunes once, then makes any stretch of a chain from a generator alone. It must pickle."""
+class TourSampler(Portable, Protocol):
+    """Tunes once, then makes any stretch of a chain from a generator alone."""
 
     #: Stored with a run, and so never changed. Samplers of one name can use each other's tuning.
     name: str
-    #: True if ``run`` releases the GIL and may be called from several threads at once.
-    threaded: bool
     #: Whether `adapt` is to be called between rounds of tours.
     adapts: bool = False
 

@@ -13,7 +13,7 @@ from typing import Any
 
 from pymc_regen._sampling.execution.parcels import NotDelivered, Parcel, call_with_parcels, release
 from pymc_regen._sampling.execution.processes import LocalProcesses
-from pymc_regen._sampling.execution.protocol import TourSampler
+from pymc_regen._sampling.execution.protocol import Portable
 
 _log = logging.getLogger("pymc.regen")
 
@@ -52,7 +52,7 @@ class Workers:
     def __init__(
         self,
         function: Callable[..., Any],
-        sampler: TourSampler,
+        sampler: Portable,
         shared: object,
         cores: int,
         executor: Any,

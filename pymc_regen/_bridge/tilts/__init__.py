@@ -1,0 +1,1 @@
+"""Targets that are the sampled density times a cheap factor, and so share its compilation."""

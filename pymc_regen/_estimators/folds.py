@@ -1,0 +1,52 @@
+"""Estimates under many sets of weights at once, with a column of log weights for each."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_regen._estimators.ratio import Estimate, Weights
+from pymc_regen._estimators.surface import from_residuals
+from pymc_regen._estimators.tours import Tours
+from pymc_regen._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class WeightColumns:
+    """``relative`` (draws, columns) holds each weight over its column's mean."""
+
+    plain: Weights
+    relative: Array
+    log_means: Array
+
+    @classmethod
+    def of(cls, tours: Tours, log_weights: Array) -> "WeightColumns":
+        with np.errstate(all="ignore"):
+            top = log_weights.max(axis=0)
+            relative = np.exp(log_weights - top)
+            means = relative.mean(axis=0)
+            relative /= means
+            return cls(Weights(tours), relative, top + np.log(means))
+
+    @property
+    def efficiency(self) -> Array:
+        """The share of the draws that each column leaves."""
+        return len(self.relative) / np.einsum("ij,ij->j", self.relative, self.relative)
+
+    def log_mean_weights(self) -> Estimate:
+        """The logarithm of each mean weight, plus half of its variance.
+
+        The logarithm of a mean is too low by that much. It is nothing beside one estimate's error,
+        but in a sum over thousands of folds the biases add up, while the errors partly cancel.
+        """
+        tours = self.plain.tours
+        residuals = (tours.sum(self.relative) - tours.lengths[:, None]) / tours.draws
+        variance = np.einsum("ij,ij->j", residuals, residuals)
+        return from_residuals(self.log_means + variance / 2, residuals, self.plain)
+
+    def shifts(self, values: Array) -> Estimate:
+        """How far each column moves the mean of one quantity."""
+        tours, centred = self.plain.tours, values - values.mean()
+        change = centred @ self.relative / tours.draws
+        sums = tours.adder(centred) @ self.relative - tours.sum(self.relative) * change
+        residuals = (sums - tours.sum(centred)[:, None]) / tours.draws
+        return from_residuals(change, residuals, self.plain)

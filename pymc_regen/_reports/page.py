@@ -1,0 +1,229 @@
+"""A report as one HTML page, with no script and no outside file. A user's text is escaped."""
+
+from collections.abc import Sequence
+from html import escape
+from importlib.resources import files
+from typing import Any
+
+import pandas as pd
+
+from pymc_regen._display import html_warnings, listing, with_error
+from pymc_regen._reports.figures import RANKED_ROWS, curve_plot, ranked_plot
+from pymc_regen._reports.settings import Settings
+from pymc_regen._reports.svg import element
+from pymc_regen._reports.verdict import paragraphs, probability
+from pymc_regen._workflows.review.dials import FACTOR
+from pymc_regen._workflows.review.overturn import LARGEST_SHARE
+from pymc_regen._workflows.review.review import LEVEL, Findings
+
+_OPEN_ROWS, _NOTEBOOK_ROWS, _MOST_LABELS = 12, 300, 200
+_NUMBERS = {
+    "before",
+    "after",
+    "shift",
+    "in sd",
+    "sampled",
+    "tips at",
+    "searched",
+    "dropped",
+    "probability",
+}
+
+
+def document(findings: Findings, settings: Settings, title: str) -> str:
+    head = (
+        '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+        + element("title", escape(title))
+        + element("style", "body { margin: 2em auto; padding: 0 1em; max-width: 780px; }")
+    )
+    body = fragment(findings, settings, title, whole=True)
+    return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head>\n<body>{body}</body></html>\n'
+
+
+def fragment(findings: Findings, settings: Settings, title: str, whole: bool) -> str:
+    """Unless it is to be ``whole``, long tables are cut, lest a notebook swell."""
+    most = None if whole else _NOTEBOOK_ROWS
+    table = pd.DataFrame(findings.table).reset_index()
+    is_claim = table["quantity"].isin(findings.claims.index)
+    skipped = list(findings.skipped["reason"].items())
+    asked = [(change, row.asked, row.route) for change, row in findings.questions.iterrows()]
+    sections = {
+        "What changes the results most": _ranked(table[~is_claim], settings),
+        "Tipping points": _tips(findings, settings),
+        "Observations that overturn a claim": _sets(findings.overturning),
+        "Claims under each change": _claim_table(table[is_claim], most),
+        "Means under each change": _mean_table(table[~is_claim], most),
+        "Questions asked": _table(["change", "meaning", "route"], asked, most),
+        "Questions that could not be asked": _table(["change", "reason"], skipped, most),
+        "Method": _method(findings, settings),
+    }
+    parts = [
+        element("style", (files(__package__) / "page.css").read_text("utf-8")),
+        element("h1", escape(title)),
+        html_warnings(findings.problems),
+        _verdict(findings, settings),
+        *(element("h2", heading) + body for heading, body in sections.items() if body),
+    ]
+    return element("div", "\n".join(parts), class_="rg-report")
+
+
+def _verdict(findings: Findings, settings: Settings) -> str:
+    blocks = []
+    for tone, headline, points in paragraphs(findings, settings):
+        body = element("p", element("b", escape(headline)))
+        body += element("ul", "".join(element("li", escape(point)) for point in points))
+        blocks.append(element("div", body, class_=f"finding {tone}"))
+    return "".join(blocks)
+
+
+def _ranked(means: pd.DataFrame, settings: Settings) -> str:
+    largest = means[means["shift_in_sd"].notna()].drop_duplicates("change")
+    if largest.empty:
+        return ""
+    note = f"The {RANKED_ROWS} largest of {len(largest):,} changes. " * (len(largest) > RANKED_ROWS)
+    note += (
+        "A bar is orange if it is clearly past the threshold, blue if it is clearly short of it, "
+        "and otherwise grey. Lines are 95% Monte Carlo intervals."
+    )
+    return ranked_plot(largest, settings.threshold) + _note(note)
+
+
+def _tips(findings: Findings, settings: Settings) -> str:
+    tips, key = pd.DataFrame(findings.tipping_points), ["claim", "prior", "parameter"]
+    curves = findings.curves.groupby(key)
+    plots = "".join(
+        curve_plot(curves.get_group(name), own, settings.prob)
+        for name, own in tips[tips["status"] != "none"].groupby(key, sort=False)
+    )
+    note = (
+        f"The dashed line is the probability {settings.prob:g}, the ring is the sampled prior, and "
+        "the orange band is a 95% Monte Carlo interval for the tipping point."
+    )
+    rows = [
+        (
+            tip.claim,
+            f"{tip.parameter} of {tip.prior}",
+            f"{tip.sampled:.3g}",
+            f"{tip.searched_from:.3g} to {tip.searched_to:.3g}",
+            with_error(tip.estimate, tip.se) if tip.law else tip.status,
+            tip.law,
+            tip.warning,
+        )
+        for tip in tips.itertuples()
+    ]
+    headings = ["claim", "prior", "sampled", "searched", "tips at", "prior there", "warning"]
+    return plots + _note(note) * bool(plots) + _table(headings, rows, None)
+
+
+def _sets(sets: pd.DataFrame) -> str:
+    rows = [
+        (
+            row.claim,
+            {"found": "fails", "none": "holds"}.get(row.status, row.status),
+            f"{row.size:,} ({row.share:.1%})",
+            probability(row.probability, row.mcse),
+            listing(row.labels, _MOST_LABELS) if row.status == "found" else "",
+            row.warning,
+        )
+        for row in sets.itertuples()
+    ]
+    return _table(
+        ["claim", "verdict", "dropped", "probability", "observations", "warning"], rows, None
+    )
+
+
+def _claim_table(claims: pd.DataFrame, most: int | None) -> str:
+    rows = [
+        (row.change, row.quantity, probability(row.after, row.mcse_after), row.verdict, row.warning)
+        for row in claims.itertuples()
+    ]
+    return _table(["change", "claim", "probability", "verdict", "warning"], rows, most)
+
+
+def _mean_table(means: pd.DataFrame, most: int | None) -> str:
+    def cells(row: Any) -> tuple[str, ...]:
+        numbers = f"{row.before:.4g}", f"{row.after:.4g}", with_error(row.shift, row.mcse_shift)
+        return (
+            row.change,
+            row.quantity,
+            *numbers,
+            f"{row.shift_in_sd:.2f}",
+            row.verdict,
+            row.warning,
+        )
+
+    headings = ["change", "mean of", "before", "after", "shift", "in sd", "verdict", "warning"]
+    return _table(headings, list(map(cells, means.itertuples())), most)
+
+
+def _table(headings: Sequence[str], rows: Sequence[Sequence[str]], most: int | None) -> str:
+    """The first rows, and the others folded away. A column with nothing in it is left out."""
+    used = [at for at in range(len(headings)) if any(row[at] for row in rows)]
+    # The page begins with the causes, which would bury the numbers here.
+    rows = [
+        ["see top" if h == "warning" and c else c for h, c in zip(headings, r, strict=True)]
+        for r in rows
+    ]
+
+    def cell(tag: str, at: int, words: str) -> str:
+        kind = (
+            "number"
+            if headings[at] in _NUMBERS
+            else words
+            if headings[at] == "verdict"
+            else "words"
+        )
+        return element(tag, escape(words), class_=kind)
+
+    def part(shown: Sequence[Sequence[str]]) -> str:
+        head = element("tr", "".join(cell("th", at, headings[at]) for at in used))
+        body = "\n".join(
+            element("tr", "".join(cell("td", at, r[at]) for at in used)) for r in shown
+        )
+        return element(
+            "div", element("table", element("thead", head) + element("tbody", body)), class_="wide"
+        )
+
+    if len(rows) <= 1.5 * _OPEN_ROWS:
+        return part(rows) if rows else ""
+    folded = rows[_OPEN_ROWS:most]
+    summary = f"{len(folded):,} more rows"
+    if beyond := len(rows) - _OPEN_ROWS - len(folded):
+        summary += f"; to_html gives the last {beyond:,} too"
+    return part(rows[:_OPEN_ROWS]) + element("details", element("summary", summary) + part(folded))
+
+
+def _method(findings: Findings, settings: Settings) -> str:
+    counts = findings.questions["route"].value_counts()
+    weights, moved, sampled = (counts.get(route, 0) for route in ("weights", "move", "sample"))
+    errors = (
+        f"its {settings.pieces:,} independent tours (Tan, Doss and Hobert 2015)"
+        if settings.regenerative
+        else f"the means of {settings.pieces:,} batches, since the run has no regenerations"
+    )
+    sentences = [
+        f"The answers start from one run of {settings.draws:,} draws. Of the changes, {weights} "
+        f"were answered by importance weights, {moved} by moving the draws with a fitted map and "
+        f"then weighing them, and {sampled} by a new run. A number after ± is a Monte Carlo standard "
+        f"error, from {errors}. A default wider or narrower prior has about {FACTOR:g} times, or "
+        f"1/{FACTOR:g} of, the scale; a moved one is one scale away.",
+        f"A mean is sensitive if it moves by more than {settings.threshold:g} posterior standard "
+        f"deviations, and a claim holds if its probability is at least {settings.prob:g}. A "
+        "verdict is given only where the error decides it: by Bonferroni's bound, the chance that "
+        f"the error makes any verdict on a change wrong is about {LEVEL:.0%} at most. Changes are made "
+        "one at a time, and others may matter more.",
+    ]
+    if len(findings.overturning):
+        sentences.append(
+            "Observations were ranked against a claim by their first-order effect (Broderick, "
+            "Giordano and Meager 2020), and each set was then dropped and its posterior found. The "
+            f"search stops at {LARGEST_SHARE:.0%} of them, or five of a small data set, and a "
+            "smaller set may exist."
+        )
+    versions = ", ".join(f"{name} {number}" for name, number in settings.versions.items())
+    body = "".join(element("p", escape(sentence)) for sentence in sentences)
+    return body + _note(f"Made with {versions}; random_seed={settings.seed}.")
+
+
+def _note(words: str) -> str:
+    return element("p", escape(words), class_="note")

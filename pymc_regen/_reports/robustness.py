@@ -1,0 +1,120 @@
+"""``rg.robustness``: a reviewer's questions, answered from one run."""
+
+from collections.abc import Collection, Mapping
+from concurrent.futures import Executor
+from importlib.metadata import version
+from typing import Any
+
+from pymc_regen import __version__
+from pymc_regen._bridge.models import ModelLike
+from pymc_regen._compat import Trace
+from pymc_regen._problems import warn
+from pymc_regen._reports.report import Robustness
+from pymc_regen._reports.settings import Settings
+from pymc_regen._sampling.arguments import positive_number
+from pymc_regen._summaries.columns import FilterVars, VarNames
+from pymc_regen._summaries.summary import check_probability
+from pymc_regen._types import Seed
+from pymc_regen._workflows.asking.asker import open_run
+from pymc_regen._workflows.asking.crew import Crew
+from pymc_regen._workflows.asking.quantities import Claims, Quantities
+from pymc_regen._workflows.asking.units import By
+from pymc_regen._workflows.asking.watch import Watch
+from pymc_regen._workflows.review.questions import Agenda, chosen_kinds
+from pymc_regen._workflows.review.review import Rules, review
+
+_PACKAGES = ("pymc", "pytensor", "arviz", "numpy")
+
+
+def robustness(
+    data: Trace,
+    var_names: VarNames = None,
+    filter_vars: FilterVars = None,
+    coords: Mapping[str, Any] | None = None,
+    *,
+    claims: Claims = (),
+    model: ModelLike | None = None,
+    questions: Mapping[str, object] | None = None,
+    defaults: bool | str | Collection[str] = True,
+    by: By = None,
+    prob: float = 0.95,
+    threshold: float = 0.5,
+    cores: int | None = None,
+    executor: Executor | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Robustness:
+    """Ask what a careful reviewer would, and say whether the conclusions survive.
+
+    Each top-level prior is made wider, narrower and heavier-tailed, and is moved. The likelihood
+    gives way to its usual alternative. Each group, and the most influential observations, are
+    dropped. Every question takes the cheapest route of :func:`what_if` that can be trusted.
+
+    Parameters
+    ----------
+    data : DataTree or InferenceData
+        A trace from any sampler.
+    var_names, filter_vars, coords
+        The quantities whose means are watched, as in :func:`summary`. By default, the variables
+        whose priors depend on no other.
+    claims : str, callable, or a list or dict of them, optional
+        Text such as ``"slope < 0"`` or ``"theta[A] > theta[B]"``, or functions that take the
+        posterior Dataset and return True or False for each draw. A dict gives them labels.
+    model : pymc.Model or bambi.Model, optional
+        The model that was sampled, by default the one in context.
+    questions : dict, optional
+        From labels to changes or models, as for :func:`what_if`, or to ``{"drop": ...}``. The
+        label of a default question replaces it, and None takes it out.
+    defaults : bool, or some of "prior", "likelihood" and "data", default True
+        Which default questions to ask.
+    by : array or str, optional
+        The groups to drop, as in :func:`loo`. By default, those that the model indexes effects by.
+    prob : float, default 0.95
+        The probability from which a claim holds.
+    threshold : float, default 0.5
+        The shift of a mean, in posterior standard deviations, from which it is called sensitive.
+    cores, executor, random_seed, progressbar
+        As in :func:`loo`.
+
+    Returns
+    -------
+    Robustness
+        With ``verdict``, ``table``, ``tipping_points``, ``overturning``, ``skipped``,
+        ``problems``, ``to_html`` and ``to_json``.
+
+    Warns
+    -----
+    RegenWarning
+        If the run or an answer cannot be trusted, with the cause.
+
+    References
+    ----------
+    Broderick, Giordano and Meager (2020), https://doi.org/10.48550/arXiv.2011.14999.
+
+    Examples
+    --------
+    >>> report = rg.robustness(idata, claims=["slope < 0"], model=model)
+    >>> report.to_html("robustness.html")
+    """
+    rules = Rules(float(check_probability("prob", prob)), positive_number("threshold", threshold))
+    kinds, crew = chosen_kinds(defaults), Crew(cores, executor, progressbar)
+    run, asker = open_run(data, model, random_seed)
+    quantities = Quantities(run, var_names, filter_vars, coords, () if claims is None else claims)
+    watch, agenda = Watch(run, quantities), Agenda(run, asker)
+    own = agenda.own({} if questions is None else questions)
+    if "prior" in kinds:
+        agenda.add_priors()
+    if "likelihood" in kinds:
+        agenda.add_likelihoods()
+    if "data" in kinds:
+        agenda.add_data(watch, crew, by)
+    agenda.replace(own)
+    if not (agenda.questions or agenda.skipped):
+        raise ValueError("There is nothing to ask. Pass questions, or leave defaults=True.")
+
+    findings = review(run, asker, watch, agenda, rules, crew, "prior" in kinds)
+    versions = {"pymc-regen": __version__} | {name: version(name) for name in _PACKAGES}
+    tours = run.draws.tours
+    settings = Settings(*rules, asker.seed, tours.draws, len(tours), tours.regenerative, versions)
+    warn(findings.problems)
+    return Robustness(*findings, settings)

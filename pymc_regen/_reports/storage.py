@@ -1,0 +1,75 @@
+"""A report as JSON."""
+
+import json
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from pymc_regen._problems import Problem
+from pymc_regen._reports.settings import Settings
+from pymc_regen._summaries.table import WARNING, row_problems, with_warnings
+from pymc_regen._workflows.review.review import Findings
+
+_VERSION_KEY, _VERSION = "pymc_regen_report", 1
+_TABLES = [name for name in Findings._fields if name != "problems"]
+
+
+def dumps(findings: Findings, settings: Settings) -> str:
+    stored = {
+        _VERSION_KEY: _VERSION,
+        "settings": settings._asdict(),
+        "problems": _stored_problems(findings.problems),
+        "tables": {name: _stored_table(getattr(findings, name)) for name in _TABLES},
+    }
+    return json.dumps(stored, allow_nan=False)
+
+
+def loads(text: bytes) -> tuple[Findings, Settings]:
+    try:
+        stored = json.loads(text)
+        if (found := stored[_VERSION_KEY]) <= _VERSION:
+            tables = {name: _table(stored["tables"][name]) for name in _TABLES}
+            findings = Findings(**tables, problems=[Problem(**p) for p in stored["problems"]])
+            return findings, Settings(**stored["settings"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(
+            "This file is damaged, or is not a report that was saved by to_json. A page from "
+            "to_html cannot be reopened."
+        ) from error
+    raise ValueError(f"This report has the newer format {found}. Upgrade pymc-regen.")
+
+
+def _stored_problems(problems: Sequence[Problem]) -> list[dict[str, str]]:
+    return [{"text": found, **vars(found)} for found in problems]
+
+
+def _stored_table(table: pd.DataFrame) -> dict[str, Any]:
+    index = [name for name in table.index.names if name is not None]
+    plain = pd.DataFrame(table).reset_index(drop=not index)
+    return {
+        "index": index,
+        "floats": [name for name in plain if plain[name].dtype.kind == "f"],
+        "columns": {name: list(map(_stored_cell, plain[name].tolist())) for name in plain},
+        "problems": list(map(_stored_problems, row_problems(table))),
+    }
+
+
+def _stored_cell(cell: object) -> object:
+    """JSON has no NaN or infinity."""
+    return str(cell) if isinstance(cell, float) and not math.isfinite(cell) else cell
+
+
+def _table(stored: dict[str, Any]) -> pd.DataFrame:
+    columns = {
+        name: pd.Series(
+            cells, dtype=float if name in stored["floats"] else None if cells else object
+        )
+        for name, cells in stored["columns"].items()
+    }
+    table = pd.DataFrame(columns)
+    table = table.set_index(stored["index"]) if stored["index"] else table
+    if WARNING not in table:
+        return table
+    return with_warnings(table, [[Problem(**p) for p in row] for row in stored["problems"]])

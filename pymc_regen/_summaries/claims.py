@@ -1,0 +1,228 @@
+"""Claims about a posterior, written as text. They are parsed here, and never run as code."""
+
+import difflib
+import re
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+import xarray as xr
+
+from pymc_regen._display import listing
+from pymc_regen._types import Array
+
+_Formula = Callable[[Mapping[str, Array]], Array]
+
+_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_WORD = re.compile(r"\w+")
+_LONGEST = 1000
+_FUNCTIONS = {"abs": np.abs, "exp": np.exp, "log": np.log, "sqrt": np.sqrt}
+_COMPARISONS = {"<=": np.less_equal, ">=": np.greater_equal, "==": np.equal, "!=": np.not_equal}
+_COMPARISONS |= {"≤": np.less_equal, "≥": np.greater_equal, "<": np.less, ">": np.greater}
+_SUMS = {"+": np.add, "-": np.subtract, "−": np.subtract}
+_PRODUCTS = {"*": np.multiply, "/": np.divide}
+
+
+class TextClaim(NamedTuple):
+    """Both formulas take the variables in ``names``, each with one leading dimension of draws.
+
+    ``truth`` is 1 or 0, or NaN where a side is. One inequality has a ``margin``, by which it holds.
+    """
+
+    names: list[str]
+    truth: _Formula
+    margin: _Formula | None
+
+
+class _Part(NamedTuple):
+    formula: _Formula
+    is_truth: bool = False
+    margin: _Formula | None = None
+
+
+def parse_claim(text: str, posterior: xr.Dataset) -> TextClaim:
+    """``posterior`` gives the variables' names and labels."""
+    if len(text) > _LONGEST:
+        raise ValueError(f"A claim has over {_LONGEST} characters. Pass a function of the draws.")
+    parser = _Parser(text, posterior)
+    try:
+        part = parser.either()
+    except RecursionError:
+        raise ValueError("A claim is nested too deeply. Pass a function of the draws.") from None
+    if parser.rest:
+        parser.fail(f"{parser.rest!r} is not understood")
+    return TextClaim(list(dict.fromkeys(parser.names)), parser.truth(part), part.margin)
+
+
+class _Parser:
+    """Recursive descent, with Python's order of operations."""
+
+    def __init__(self, text: str, posterior: xr.Dataset) -> None:
+        self._text, self.rest, self._posterior = text, text.strip(), posterior
+        self._known = sorted(map(str, posterior.data_vars), key=len, reverse=True)
+        self.names: list[str] = []
+
+    def fail(self, cause: str) -> NoReturn:
+        raise ValueError(
+            f"Cannot read the claim {self._text!r}: {cause}. Write it like 'slope < 0' or "
+            "'theta[A] > theta[B]', or pass a function of the draws."
+        )
+
+    def truth(self, part: _Part) -> _Formula:
+        return part.formula if part.is_truth else self.fail("a comparison is missing")
+
+    def either(self) -> _Part:
+        part = self._both()
+        while self._take("or"):
+            part = _Part(_of(np.maximum, self.truth(part), self.truth(self._both())), True)
+        return part
+
+    def _both(self) -> _Part:
+        part = self._negation()
+        while self._take("and"):
+            part = _Part(_of(np.minimum, self.truth(part), self.truth(self._negation())), True)
+        return part
+
+    def _negation(self) -> _Part:
+        if self._variable_ahead() != "not" and self._take("not"):
+            return _Part(_of(partial(np.subtract, 1), self.truth(self._negation())), True)
+        return self._comparison()
+
+    def _comparison(self) -> _Part:
+        part = left = self._sum()
+        while sign := self._take(*_COMPARISONS):
+            sides = self._number(left), self._number(right := self._sum())
+            truth, margin = _of(partial(_compared, _COMPARISONS[sign]), *sides), None
+            if part is not left:  # as in 0 < x < 1
+                truth = _of(np.minimum, part.formula, truth)
+            elif sign not in ("==", "!="):
+                margin = _of(np.subtract, *(sides if sign[0] in ">≥" else sides[::-1]))
+            part, left = _Part(truth, True, margin), right
+        return part
+
+    def _sum(self) -> _Part:
+        return self._chain(_SUMS, partial(self._chain, _PRODUCTS, self._signed))
+
+    def _chain(self, signs: Mapping[str, np.ufunc], operand: Callable[[], _Part]) -> _Part:
+        part = operand()
+        while sign := self._take(*signs):
+            part = _Part(_of(signs[sign], self._number(part), self._number(operand())))
+        return part
+
+    def _signed(self) -> _Part:
+        if sign := self._take(*_SUMS):
+            return _Part(_of(partial(_SUMS[sign], 0), self._number(self._signed())))
+        base = self._atom()
+        if self._take("**"):
+            return _Part(_of(np.power, self._number(base), self._number(self._signed())))
+        return base
+
+    def _atom(self) -> _Part:
+        if name := self._variable_ahead():
+            self._advance(len(name))
+            return self._element(name)
+        if self.rest.startswith("`") and (name := self.rest[1:].partition("`")[0]) in self._known:
+            self._advance(len(name) + 2)
+            return self._element(name)
+        if number := _NUMBER.match(self.rest):
+            self._advance(number.end())
+            return _Part(partial(_constant, float(number[0])))
+        function = self._take(*_FUNCTIONS)
+        if self._take("("):
+            part = self.either()
+            self._expect(")")
+            return _Part(_of(_FUNCTIONS[function], self._number(part))) if function else part
+        if function or not (word := _WORD.match(self.rest.lstrip("`"))):
+            self.fail(f"{self.rest!r} is not understood" if self.rest else "it ends too soon")
+        close = difflib.get_close_matches(word[0], self._known, 1)
+        hint = f"did you mean {close[0]!r}?" if close else f"it has {listing(self._known, 12)}"
+        self.fail(f"the model has no variable {word[0]!r} ({hint})")
+
+    def _element(self, name: str) -> _Part:
+        dims, places = list(map(str, self._posterior[name].dims[2:])), []
+        if dims and self._take("["):
+            for dim in dims:
+                places.append(self._place(name, dim))
+                self._expect("]" if len(places) == len(dims) else ",")
+        elif self._posterior[name][0, 0].size != 1:
+            labels = ", ".join(str(self._posterior[dim].values[0]) for dim in dims)
+            self.fail(f"{name} has several elements, so name one, as in {name}[{labels}]")
+        self.names.append(name)
+        return _Part(partial(_column, name, tuple(places or [0] * len(dims))))
+
+    def _place(self, name: str, dim: str) -> int:
+        """By the label as a summary prints it, in quotes or not, or else by position."""
+        labels = list(map(str, self._posterior[dim].values))
+        index = self._posterior.get_index(dim)
+        spellings = [
+            (len(written), place)
+            for place, pair in enumerate(
+                zip(labels, index.to_flat_index().astype(str), strict=True)
+            )
+            for label in pair
+            for written in (label, f"'{label}'", f'"{label}"')
+            if self.rest.startswith(written)
+            and self.rest[len(written) :].lstrip()[:1] in ("]", ",")
+        ]
+        given = re.split(r"[],]", self.rest)[0]
+        if spellings:
+            length, place = max(spellings)
+            if len({at for size, at in spellings if size == length}) > 1:
+                self.fail(f"several elements of {name} have the label {given!r}")
+        elif (
+            given.strip().isdecimal() and index.dtype.kind not in "iuf" and int(given) < len(index)
+        ):
+            length, place = len(given), int(given)
+        else:
+            self.fail(f"{name} has no label {given!r} along {dim!r}, only {listing(labels, 8)}")
+        self._advance(length)
+        return place
+
+    def _variable_ahead(self) -> str:
+        """Names may hold any characters, so the longest one that fits is taken."""
+        return next((name for name in self._known if self._starts_with(name)), "")
+
+    def _number(self, part: _Part) -> _Formula:
+        return (
+            self.fail("a comparison stands where a number must") if part.is_truth else part.formula
+        )
+
+    def _starts_with(self, token: str) -> bool:
+        joint = self.rest[len(token) - 1 : len(token) + 1]
+        return self.rest.startswith(token) and not (len(joint) == 2 and _WORD.fullmatch(joint))
+
+    def _take(self, *tokens: str) -> str:
+        token = next((token for token in tokens if self._starts_with(token)), "")
+        self._advance(len(token))
+        return token
+
+    def _expect(self, token: str) -> None:
+        if not self._take(token):
+            self.fail(f"{token!r} is missing" + f" before {self.rest!r}" * bool(self.rest))
+
+    def _advance(self, length: int) -> None:
+        self.rest = self.rest[length:].lstrip()
+
+
+def _of(function: Callable[..., Array], *arguments: _Formula) -> _Formula:
+    return partial(_applied, function, arguments)
+
+
+def _applied(
+    function: Callable[..., Array], arguments: tuple[_Formula, ...], values: Mapping[str, Array]
+) -> Array:
+    with np.errstate(all="ignore"):
+        return function(*(argument(values) for argument in arguments))
+
+
+def _compared(compare: np.ufunc, left: Array, right: Array) -> Array:
+    return np.where(np.isnan(left) | np.isnan(right), np.nan, compare(left, right))
+
+
+def _constant(number: float, values: Mapping[str, Array]) -> Array:
+    return np.asarray(number)
+
+
+def _column(name: str, places: tuple[int, ...], values: Mapping[str, Array]) -> Array:
+    return np.moveaxis(values[name], 0, -1)[places].astype(float)

@@ -1,0 +1,84 @@
+"""Share out tasks for an asker, as sampling shares out tours."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from contextlib import suppress
+from time import monotonic
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from pymc_regen._progress import progress
+from pymc_regen._reweight.moving import NotMovableError
+from pymc_regen._sampling.arguments import check_executor, core_count
+from pymc_regen._sampling.execution.workers import Workers
+from pymc_regen._workflows.asking.asker import Asker
+
+Result = TypeVar("Result")
+
+#: Seconds of remaining work from which processes repay their start, if the user left that open.
+_WORTH_WORKERS = 15.0
+_TIMED_TASKS = 3
+_threads = ThreadpoolController()
+
+
+class Crew:
+    """The results do not depend on where the tasks ran."""
+
+    def __init__(self, cores: int | None, executor: Executor | None, show: bool) -> None:
+        check_executor(executor)
+        self._cores, self._executor, self._show = core_count(cores), executor, show
+        self._undecided = cores is None and executor is None
+
+    def map(
+        self,
+        description: str,
+        asker: Asker,
+        tasks: Sequence[Callable[[Asker], Result]],
+        moves: bool = True,
+    ) -> list[Result]:
+        """``moves`` says that the tasks will need the mover, which local workers then inherit."""
+        results: dict[int, Result] = {}
+        with progress(description, len(tasks), self._show) as advance:
+            seconds: list[float] = []
+            while len(results) < len(tasks) and self._stays_here(seconds, len(tasks)):
+                start = monotonic()
+                results[len(results)] = _run(asker, tasks, len(results))
+                seconds.append(monotonic() - start)
+                advance(1)
+            if left := range(len(results), len(tasks)):
+                cores, prime = min(self._cores, len(left)), _primer(asker, moves)
+                with Workers(_run, asker, tasks, cores, self._executor, prime) as workers:
+                    for place in left:
+                        workers.submit(place, place)
+                    for _ in left:
+                        place, outcome = workers.collect()
+                        if isinstance(outcome, BaseException):
+                            raise outcome
+                        results[place] = outcome
+                        advance(1)
+        return [results[place] for place in range(len(tasks))]
+
+    def _stays_here(self, seconds: list[float], count: int) -> bool:
+        if not self._undecided or len(seconds) < _TIMED_TASKS:
+            return self._undecided
+        typical = sum(seconds[1:]) / len(seconds[1:])  # The first one builds what all share.
+        return typical * (count - len(seconds)) < _WORTH_WORKERS
+
+
+def run_here(asker: Asker, task: Callable[[Asker], Result]) -> Result:
+    with _threads.limit(limits=1):  # More would change the rounding.
+        return task(asker)
+
+
+def _run(asker: Asker, tasks: Sequence[Callable[[Asker], Result]], place: int) -> Result:
+    return run_here(asker, tasks[place])
+
+
+def _primer(asker: Asker, moves: bool) -> Callable[[], None]:
+    def prime() -> None:
+        with suppress(NotMovableError), _threads.limit(limits=1):
+            if moves:
+                asker.mover()
+
+    return prime

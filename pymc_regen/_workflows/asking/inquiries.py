@@ -1,0 +1,108 @@
+"""The routes of ``what_if``, for one of many questions."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import pymc as pm
+
+from pymc_regen._bridge.fast_density import FastDensity, fast_density
+from pymc_regen._bridge.flat_model import FlatModel
+from pymc_regen._bridge.tilts.term import Tilt
+from pymc_regen._problems import Problem, RegenWarning
+from pymc_regen._reweight.moving import Moved, Mover, NotMovableError
+from pymc_regen._reweight.runs import Run
+from pymc_regen._reweight.values import OutOfReachError
+from pymc_regen._sampling.reporting import quietly
+from pymc_regen._summaries.weight_checks import weight_problems
+from pymc_regen._trace.reweighted import with_weights
+from pymc_regen._types import Array
+from pymc_regen._workflows.choose_route import WITHOUT_A_MAP, Inquiry
+from pymc_regen._workflows.edit_model import prepared
+from pymc_regen._workflows.routes import Answer, trial_rows, why_too_uneven
+
+
+class SharedInquiry(Inquiry):
+    """One of ``among`` questions that share a mover. Its target is compiled only for a new run."""
+
+    cores = 1
+
+    def __init__(
+        self,
+        run: Run,
+        target: FlatModel,
+        rng: np.random.Generator,
+        mover: Callable[[], Mover],
+        among: int,
+    ) -> None:
+        super().__init__(run, target, rng, show=False)
+        self._mover, self._among = mover, among
+
+    def sampled(self) -> Answer:
+        # The answer carries its problems, and the caller gathers them.
+        with warnings.catch_warnings(), quietly(True):
+            warnings.simplefilter("ignore", RegenWarning)
+            return super().sampled()
+
+    def _move(self, advance: Callable[[int], None]) -> Moved:
+        (mover := self._mover()).check(self.target)
+        return mover.move_to(self.target, fast_density(self.target, False), self._rng)
+
+    def _doubts(self, found: Answer) -> list[Problem]:
+        weighted = found.weighted
+        return weighted.stored_problems + weight_problems(weighted.weights, self._among)
+
+
+class TiltInquiry(SharedInquiry):
+    """The target is the sampled density times a tilt. Its ``model`` is built only for a new run."""
+
+    def __init__(
+        self,
+        run: Run,
+        tilt: Tilt,
+        model: Callable[[], pm.Model],
+        rng: np.random.Generator,
+        mover: Callable[[], Mover],
+        among: int,
+    ) -> None:
+        super().__init__(run, run.flat, rng, mover, among)
+        self._tilt, self._model = tilt, model
+        self._base: Callable[[Array], Array] = run.flat.logp_batch
+
+    def sampled(self) -> Answer:
+        flat, self.target = self.run.flat, prepared(self._model())
+        if self._starts:
+            values = flat.constrain(np.array(self._starts), flat.free_names)
+            self._starts = list(self.target.unconstrain(values))
+        return super().sampled()
+
+    def _why_not_weights(self) -> str | None:
+        rows = trial_rows(self.run)
+        values = {name: array[rows] for name, array in self.run.values.items()}
+        return why_too_uneven(self._tilt.at_values(values), WITHOUT_A_MAP)
+
+    def _by_weights(self) -> Answer:
+        log_weights = self._tilt.at_values(self.run.values)
+        if not np.isfinite(log_weights.max()):
+            raise OutOfReachError
+        return Answer(
+            "weights", self.run, with_weights(self.run.draws, log_weights), self.run.values
+        )
+
+    def _move(self, advance: Callable[[int], None]) -> Moved:
+        mover = self._mover()
+        self._base = mover.density.logp
+
+        def gradient(positions: Array) -> Array:
+            return self._tilt.add_gradient(positions, mover.density.gradient(positions))
+
+        moved = mover.move_to(self.target, FastDensity(self._density, gradient), self._rng)
+        lost = moved.positions[np.isneginf(moved.log_weights)]
+        if len(lost) and not np.isfinite(self._tilt.at(lost)).all():
+            raise NotMovableError("the target reaches where the sampled density underflows")
+        return moved
+
+    def _density(self, positions: Array) -> Array:
+        with np.errstate(invalid="ignore"):
+            logp = self._base(positions) + self._tilt.at(positions)
+        return np.where(logp < np.inf, logp, -np.inf)

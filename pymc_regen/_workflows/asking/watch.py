@@ -1,0 +1,138 @@
+"""Set the quantities under an answer beside those of the run."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_regen._estimators.functionals import standard_deviation
+from pymc_regen._estimators.ratio import Estimate
+from pymc_regen._estimators.surface import difference, from_residuals
+from pymc_regen._problems import Problem
+from pymc_regen._reweight.runs import Run
+from pymc_regen._summaries.column_checks import ColumnChecks
+from pymc_regen._summaries.expectation import FEW_EVENTS
+from pymc_regen._summaries.run_checks import run_problems
+from pymc_regen._types import Array
+from pymc_regen._workflows.asking.asker import Asker
+from pymc_regen._workflows.asking.changes import Change, OtherModel
+from pymc_regen._workflows.asking.quantities import Quantities
+from pymc_regen._workflows.edit_model import prepared
+from pymc_regen._workflows.routes import Answer
+
+
+class Reading(NamedTuple):
+    """Each array has an entry for each quantity. ``problems`` are those of this answer alone.
+
+    ``draws`` is, for a claim, the number of independent ones that would be as precise.
+    """
+
+    route: str
+    after: Array
+    mcse_after: Array
+    mcse_shift: Array
+    mcse_in_sd: Array
+    degrees_of_freedom: Array
+    draws: Array
+    tours: float
+    problems: list[list[Problem]]
+
+
+class Watch:
+    """The quantities, and what the run says of them."""
+
+    def __init__(self, run: Run, quantities: Quantities) -> None:
+        self.quantities, self._weights = quantities, run.draws.weights
+        self.columns = quantities.matrix(
+            quantities.variables(run.flat, run.values), run.draws.shape
+        )
+        for claim, truth in zip(
+            quantities.claims, self.columns.T[quantities.scalars :], strict=True
+        ):
+            if np.isnan(truth).any():
+                raise ValueError(
+                    f"The claim {claim.label!r} is undefined at {np.isnan(truth).sum()} draws, as "
+                    "the logarithm of a negative number is. Write it so that every draw decides it."
+                )
+
+    @cached_property
+    def before(self) -> Estimate:
+        return self._weights.mean(self.columns)
+
+    @cached_property
+    def sd(self) -> Estimate:
+        return standard_deviation(self.before)
+
+    @cached_property
+    def problems(self) -> list[list[Problem]]:
+        """Those of each quantity in the run itself."""
+        return self._problems(self.before, 1)
+
+    def of_the_run(self) -> Reading:
+        zero, none = np.zeros(self.columns.shape[1]), [list[Problem]() for _ in self.columns.T]
+        before, (errors, draws) = self.before, self._precision(self.before, self.columns)
+        tours = before.weights.effective_tours
+        return Reading("run", before.value, errors, zero, zero, zero + 1, draws, tours, none)
+
+    def variables(self, change: Change, answer: Answer) -> dict[str, Array]:
+        if isinstance(change, OtherModel):
+            return self.quantities.variables(
+                prepared(change.model), answer.values, change.convention
+            )
+        return self.quantities.variables(answer.run.flat, answer.values)
+
+    def ask(self, change: Change, label: str, among: int, asker: Asker) -> Reading:
+        return self.read(change, asker.answer(change, label, among), among)
+
+    def read(self, change: Change, answer: Answer, among: int) -> Reading:
+        columns = self.quantities.matrix(self.variables(change, answer), answer.weighted.shape)
+        before, after = self.before, answer.weighted.weights.mean(columns)
+        with np.errstate(all="ignore"):
+            if answer.route == "sample":
+                residuals = np.vstack([-before.residuals, after.residuals])
+                shift = from_residuals(after.value - before.value, residuals, before.weights)
+            else:
+                shift = difference(after, before)
+            # The standard deviation that a shift is measured in has an error too.
+            in_sd = shift.residuals / self.sd.value
+            in_sd[: len(self.sd.residuals)] -= shift.value / self.sd.value**2 * self.sd.residuals
+        scaled = from_residuals(shift.value, in_sd, before.weights)
+        shared = run_problems(answer.weighted) if answer.route == "sample" else []
+        problems = [
+            shared + [p for p in own if p not in earlier]
+            for own, earlier in zip(self._problems(after, among), self.problems, strict=True)
+        ]
+        errors, draws = self._precision(after, columns)
+        # A claim that fails at no draw still has an error.
+        unseen = np.where(errors > after.se, errors, 0)
+        return Reading(
+            answer.route,
+            after.value,
+            errors,
+            np.fmax(shift.se, unseen) + 0 * shift.se,
+            scaled.se,
+            scaled.degrees_of_freedom,
+            draws,
+            after.weights.effective_tours,
+            problems,
+        )
+
+    def _problems(self, estimate: Estimate, among: int) -> list[list[Problem]]:
+        labels = self.quantities.labels
+        (checks := ColumnChecks(len(labels) * among)).add(estimate)
+        return [checks.of_column(column, label) for column, label in enumerate(labels)]
+
+    def _precision(self, estimate: Estimate, columns: Array) -> tuple[Array, Array]:
+        """The errors and effective draws. A claim that few tours decide counts one draw a tour."""
+        weights, claims = estimate.weights, slice(self.quantities.scalars, None)
+        errors, draws = estimate.se.copy(), estimate.ess.copy()
+        truth = columns[:, claims]
+        seen = [np.count_nonzero(weights.tours.sum(x), axis=0) for x in (truth, 1 - truth)]
+        rare = np.minimum(*seen) < FEW_EVENTS
+        draws[claims] = np.where(
+            rare, np.minimum(draws[claims], weights.effective_tours), draws[claims]
+        )
+        errors[claims] = np.where(
+            rare, np.maximum(errors[claims], 1 / draws[claims]), errors[claims]
+        )
+        return errors, draws

@@ -1,0 +1,1 @@
+"""Whether a conclusion is robust: a reviewer's questions, tipping points and overturning sets."""

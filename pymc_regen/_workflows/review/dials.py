@@ -1,0 +1,100 @@
+"""Turn the scale or the location of one prior, until the claims tip."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_regen._bridge.alternatives import NotAskableError
+from pymc_regen._bridge.alternatives.priors import Dial, location_dial, scale_dial, width
+from pymc_regen._problems import Problem
+from pymc_regen._workflows.asking.asker import Asker
+from pymc_regen._workflows.asking.changes import OtherPriors
+from pymc_regen._workflows.asking.watch import Reading, Watch
+from pymc_regen._workflows.review.curves import Curve, Tip
+
+#: A step multiplies a scale by this, or moves a location by one scale.
+FACTOR = 3.0
+_STEPS, _MOST_STEPS = 3, 14
+#: A prior that a claim rests on is narrowed to this share of the posterior's sd.
+_NARROWEST = 0.1
+_NO_TIP = Tip(np.nan, np.nan, np.nan, np.nan, "")
+TIP_COLUMNS = ["claim", "prior", "parameter", "sampled", "status", *Tip._fields]
+TIP_COLUMNS += ["law", "searched_from", "searched_to"]
+
+
+class Turn(NamedTuple):
+    """``steps`` says how far to go down and up. Beyond the first step, a new run is made only
+    for a prior that the claims rest on: one that is ``related``."""
+
+    name: str
+    dial: Dial
+    steps: tuple[int, int]
+    related: bool
+
+
+class Turned(NamedTuple):
+    """``rows`` have the ``TIP_COLUMNS``, and ``problems`` a list for each."""
+
+    rows: Sequence[tuple[object, ...]]
+    problems: list[list[Problem]]
+    curves: pd.DataFrame
+
+
+def turns_of(asker: Asker, name: str, related: bool) -> list[Turn]:
+    if (law := asker.priors.law(name)) is None:
+        return []
+    down, sd = _STEPS, float(asker.run.values[name].std(axis=0).min(initial=np.inf))
+    if related and (scale := width(law)) is not None and 0 < sd < np.inf:
+        wanted = np.ceil(np.log(scale / (_NARROWEST * sd)) / np.log(FACTOR))
+        down = int(np.clip(wanted, _STEPS, _MOST_STEPS))
+    turns = []
+    for dial, below in (scale_dial(law, FACTOR), down), (location_dial(law), _STEPS):
+        steps = below * _can_turn(dial, -1), _STEPS * _can_turn(dial, 1)
+        turns += [Turn(name, dial, steps, related)] * any(steps)
+    return turns
+
+
+def turned(watch: Watch, turn: Turn, prob: float, among: int, asker: Asker) -> Turned:
+    name, dial = turn.name, turn.dial
+
+    def read(x: float, may_sample: bool = True) -> Reading | None:
+        change = OtherPriors({name: dial.law(x)})
+        inquiry = asker.inquiry(change, f"{name} {dial.parameter} {x}", among)
+        answer = inquiry.from_the_draws(set(), None) or (inquiry.sampled() if may_sample else None)
+        return None if answer is None else watch.read(change, answer, among)
+
+    curve = Curve(watch, lambda x: read(x) or watch.of_the_run(), dial.value, prob)
+    curve.readings[0] = watch.of_the_run()
+    claims = range(len(watch.quantities.claims))
+    for sign, steps in zip((-1, 1), turn.steps, strict=True):
+        for step in range(1, steps + 1):
+            if (reading := read(sign * step, turn.related or step == 1)) is None:
+                break
+            curve.readings[sign * step] = reading
+            sides = [
+                {curve.point(c, sign * at).side(prob) for at in range(step + 1)} for c in claims
+            ]
+            if all({-1, 1} <= own for own in sides):
+                break
+
+    grid, rows, problems, curves = sorted(curve.readings), [], [], []
+    ends = dial.value(grid[0]), dial.value(grid[-1])
+    found = [curve.tips(claim, grid) for claim in claims]
+    for claim, own in enumerate(found):
+        key = watch.quantities.claims[claim].label, name, dial.parameter
+        laws = [str(dial.law(x)) for x in own.places]
+        for tip, law in zip(own.tips or [_NO_TIP], laws or [""], strict=True):
+            rows.append((*key, dial.value(0), own.status, *tip, law, *ends))
+            problems.append(own.problems)
+        curves.append(curve.table(claim).assign(**dict(zip(TIP_COLUMNS, key, strict=False))))
+    return Turned(rows, problems, pd.concat(curves))
+
+
+def _can_turn(dial: Dial, steps: int) -> bool:
+    try:
+        dial.law(steps)
+    except NotAskableError:
+        return False
+    return True

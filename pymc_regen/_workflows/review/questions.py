@@ -1,0 +1,221 @@
+"""The questions that a careful reviewer would ask of a model."""
+
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_regen._bridge.alternatives import NotAskableError, priors
+from pymc_regen._bridge.alternatives.groups import groupings
+from pymc_regen._bridge.alternatives.likelihoods import other_likelihood
+from pymc_regen._bridge.edits.editor import edited, unknown_name
+from pymc_regen._bridge.hierarchy import top_level_priors
+from pymc_regen._bridge.models import is_model
+from pymc_regen._bridge.tilts.laws import Law, family_of
+from pymc_regen._bridge.tilts.observations import InseparableError
+from pymc_regen._display import listing
+from pymc_regen._reweight.runs import Run
+from pymc_regen._types import Array
+from pymc_regen._workflows.asking.asker import Asker
+from pymc_regen._workflows.asking.changes import Change, OtherModel, OtherPriors, Without
+from pymc_regen._workflows.asking.crew import Crew
+from pymc_regen._workflows.asking.units import By, Units, grouped_units, units_of
+from pymc_regen._workflows.asking.watch import Watch
+from pymc_regen._workflows.review.dials import FACTOR
+from pymc_regen._workflows.review.overturn import first_order, support_for
+from pymc_regen._workflows.validation.folds import check_independent
+
+KINDS = ("prior", "likelihood", "data")
+_MOST_INFLUENTIAL = 5
+#: Of a grouping with more groups than the first number, only the most influential are dropped.
+_MOST_GROUPS, _GROUPS_KEPT = 200, 20
+
+
+class Question(NamedTuple):
+    kind: str
+    asked: str
+    change: Change
+
+
+class Agenda:
+    """``questions`` and the reasons for those ``skipped``, by label. ``singles`` holds the observed
+    variables from which any observations can be dropped."""
+
+    def __init__(self, run: Run, asker: Asker) -> None:
+        self._run, self._asker = run, asker
+        self.questions: dict[str, Question] = {}
+        self.skipped: dict[str, str] = {}
+        self.singles: list[Units] = []
+
+    def add_priors(self) -> None:
+        for name in top_level_priors(self._run.flat.model):
+            if (law := self._asker.priors.law(name)) is None:
+                self.skipped[f"{name}: another prior"] = _why_unknown(self._run, name)
+                continue
+            others: dict[str, Callable[[], Law]] = {
+                "wider": partial(priors.scaled, law, FACTOR),
+                "narrower": partial(priors.scaled, law, 1 / FACTOR),
+            }
+            if priors.peaks_at_zero(law):
+                others["moved from zero"] = partial(priors.away_from_zero, law)
+            else:
+                others["moved down"] = partial(priors.moved, law, -1)
+                others["moved up"] = partial(priors.moved, law, 1)
+            others["heavier-tailed"] = partial(priors.heavier, law)
+            for how, other in others.items():
+                try:
+                    new = other()
+                except NotAskableError as error:
+                    self.skipped[f"{name}: {how}"] = str(error)
+                else:
+                    change = OtherPriors({name: new})
+                    self.questions[f"{name}: {how}"] = Question("prior", f"{name} ~ {new}", change)
+
+    def add_likelihoods(self) -> None:
+        model = self._run.flat.model
+        for name in self._asker.run.flat.joint.likelihoods:
+            try:
+                other = other_likelihood(model, name)
+                change = OtherModel(edited(model, {name: other.law}, {}))
+            except (ValueError, TypeError) as error:
+                self.skipped[f"{name}: another likelihood"] = str(error)
+            else:
+                asked = f"{name} ~ {other.description}"
+                self.questions[f"{name}: {other.name}"] = Question("likelihood", asked, change)
+        for name in self._asker.run.flat.joint.potentials:
+            self.skipped[f"{name}: any change"] = "a Potential has no family and no observations"
+
+    def add_data(self, watch: Watch, crew: Crew, by: By) -> None:
+        model, grouped = self._run.flat.model, by is None
+        refusals: list[ValueError] = []
+        for name in self._asker.run.flat.joint.likelihoods:
+            try:
+                check_independent(observations := self._asker.observations(name))
+                if observations.size < 2:
+                    raise InseparableError(f"{name} has only one observation.")
+            except InseparableError as error:
+                self.skipped[f"{name}: without observations"] = str(error)
+                continue
+            self.singles.append(units_of(self._run, observations, None))
+            if by is None:
+                found = groupings(model, name, observations.shape)
+                groups = [grouped_units(name, observations.shape, *pair) for pair in found.items()]
+            else:
+                try:
+                    groups, grouped = [units_of(self._run, observations, by)], True
+                except ValueError as error:  # It may be meant for another variable.
+                    groups, refusals = [], [*refusals, error]
+            if not groups:
+                reason = "no grouping was found in the model; pass one as by="
+                self.skipped[f"{name}: without each group"] = reason
+            for units in groups:
+                self._add_groups(units, watch, crew)
+            self._add_influential(self.singles[-1], watch, crew)
+        if not grouped and refusals:
+            raise refusals[0]
+
+    def own(self, given: Mapping[str, object]) -> dict[str, Question | None]:
+        """A user's questions, checked before any long work. None takes a question out."""
+        if not isinstance(given, Mapping):
+            raise TypeError(
+                'questions must be a dict from labels to changes, such as {"sceptic": {"slope": '
+                "pm.Normal.dist(0, 0.1)}}."
+            )
+        return {str(k): None if v is None else self._of_user(str(k), v) for k, v in given.items()}
+
+    def replace(self, own: Mapping[str, Question | None]) -> None:
+        for label, question in own.items():
+            known = [*self.questions, *self.skipped]
+            self.skipped.pop(label, None)
+            if question is not None:
+                self.questions[label] = question
+            elif label in known:
+                self.questions.pop(label, None)
+            else:
+                raise ValueError(unknown_name(label, known, "question"))
+
+    def _of_user(self, label: str, given: object) -> Question:
+        model, changes, drop = self._run.flat.model, given, None
+        if (
+            isinstance(given, Mapping)
+            and given
+            and given.keys() <= {"changes", "drop"} - {*model.named_vars}
+        ):
+            changes, drop = given.get("changes"), given.get("drop")
+        elif not (is_model(given) or isinstance(given, Mapping)):
+            raise TypeError(
+                f"The question {label!r} must be a dict of changes, a model, or "
+                f"{{'drop': ...}}; got {type(given).__name__}."
+            )
+        try:
+            change = self._asker.change_of(self._run, changes, drop)
+        except (TypeError, ValueError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"The question {label!r} cannot be asked. {error}") from error
+        if isinstance(change, OtherPriors):
+            return Question(
+                "own", ", ".join(f"{n} ~ {law}" for n, law in change.laws.items()), change
+            )
+        names = [str(getattr(k, "name", k)) for k in changes] if isinstance(changes, Mapping) else []
+        parts = ["another model"] * is_model(changes) + [f"changed {listing(names)}"] * bool(names)
+        parts += [f"without some of {name}" for name in drop or ()]
+        return Question("own", "; ".join(parts), change)
+
+    def _add_groups(self, units: Units, watch: Watch, crew: Crew) -> None:
+        chosen, labels = np.arange(len(units)), units.labels()
+        if len(units) > _MOST_GROUPS:
+            chosen = self._by_influence(units, watch, crew)[:_GROUPS_KEPT]
+            self.skipped[f"{units.name}: without every other {units.like.dims[0]}"] = (
+                f"there are {len(units):,}, so only the {_GROUPS_KEPT} most influential are "
+                "dropped; rg.influence drops each"
+            )
+        for unit in chosen.tolist():
+            self._add_drop(labels[unit], units, units.elements([unit]))
+
+    def _add_influential(self, units: Units, watch: Watch, crew: Crew) -> None:
+        chosen, labels = self._by_influence(units, watch, crew), units.labels()
+        # A small data set, such as one number for each school, is dropped from one by one.
+        for unit in chosen if len(units) <= 2 * _MOST_INFLUENTIAL else chosen[:_MOST_INFLUENTIAL]:
+            self._add_drop(labels[unit], units, np.array([unit]))
+        if len(units) >= 4 * _MOST_INFLUENTIAL:
+            label = f"the {_MOST_INFLUENTIAL} most influential of {units.name}"
+            self._add_drop(label, units, chosen[:_MOST_INFLUENTIAL])
+
+    def _add_drop(self, what: str, units: Units, elements: Array) -> None:
+        label = f"without {what}"
+        label += f" of {units.name}" * (label in self.questions)
+        asked = f"{units.name} without {len(elements):,} of its {len(units.order):,} observations"
+        self.questions[label] = Question("data", asked, Without(units.name, elements))
+
+    def _by_influence(self, units: Units, watch: Watch, crew: Crew) -> Array:
+        """The units, by the largest first-order shift that each makes, in standard deviations."""
+        run, quantities = self._asker.run, watch.quantities
+        variables = quantities.variables(run.flat, run.values)
+        supports = [support_for(claim, variables, run.draws) for claim in quantities.claims]
+        columns = np.column_stack([watch.columns[:, : quantities.scalars], *supports])
+        with np.errstate(all="ignore"):
+            scores = np.nan_to_num((columns - columns.mean(axis=0)) / columns.std(axis=0))
+        tasks = [partial(_largest_effects, units, b, scores) for b in units.blocks(len(scores))]
+        effects = np.concatenate(crew.map("Ranking the data", self._asker, tasks, moves=False))
+        return np.argsort(-effects, kind="stable")
+
+
+def chosen_kinds(defaults: bool | str | Collection[str]) -> list[str]:
+    if isinstance(defaults, bool):
+        return list(KINDS) * defaults
+    kinds = [defaults] if isinstance(defaults, str) else list(defaults)
+    if not set(kinds) <= set(KINDS):
+        raise ValueError(f"defaults must be True, False or some of {KINDS}; got {defaults!r}.")
+    return kinds
+
+
+def _largest_effects(units: Units, block: Array, scores: Array, asker: Asker) -> Array:
+    return np.abs(first_order(asker, units, block, asker.run.values, scores)).max(axis=1)
+
+
+def _why_unknown(run: Run, name: str) -> str:
+    family = family_of(run.flat.model[name])
+    if "Flat" in family:
+        return "a flat prior has no scale or location; pass a proper one in questions="
+    return f"no alternatives to this {family} prior are known; pass some in questions="

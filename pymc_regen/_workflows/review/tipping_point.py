@@ -1,0 +1,199 @@
+"""``rg.tipping_point``: the value at which a claim stops holding."""
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from pymc_regen._bridge.models import ModelLike
+from pymc_regen._compat import Trace
+from pymc_regen._display import Report, Rows, listing, with_error
+from pymc_regen._problems import Problem, problem, warn
+from pymc_regen._progress import progress
+from pymc_regen._sampling.arguments import whole_number
+from pymc_regen._summaries.run_checks import run_problems
+from pymc_regen._summaries.summary import check_probability
+from pymc_regen._types import Seed
+from pymc_regen._workflows.asking.asker import Asker, open_run
+from pymc_regen._workflows.asking.crew import Crew, run_here
+from pymc_regen._workflows.asking.quantities import Claim, Quantities
+from pymc_regen._workflows.asking.watch import Reading, Watch
+from pymc_regen._workflows.edit_model import Changes
+from pymc_regen._workflows.review.curves import Curve, Tip, search_axis
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TippingPoint(Report):
+    """Where the probability of a claim crosses a level, as :func:`tipping_point` finds it.
+
+    Attributes
+    ----------
+    claim : str
+    prob : float
+        The level.
+    status : {"found", "several", "none", "undecided"}
+        Whether there is one crossing within the bounds, more, none, or the errors cannot tell.
+    crossings : pandas.DataFrame
+        A row for each: its ``estimate`` and ``se``, 95% limits ``lb`` and ``ub``, and whether the
+        claim ``holds`` above or below it.
+    curve : pandas.DataFrame
+        The ``probability`` at each ``value`` that was tried, with its ``mcse`` and ``route``.
+    method : str
+        How the errors were estimated.
+    problems : list of Problem
+    """
+
+    claim: str
+    prob: float
+    status: str
+    crossings: pd.DataFrame
+    curve: pd.DataFrame
+    method: str
+    problems: list[Problem]
+
+    @property
+    def estimate(self) -> float:
+        """The lowest crossing, or NaN if there is none."""
+        return self._first("estimate")
+
+    @property
+    def se(self) -> float:
+        """Its Monte Carlo standard error."""
+        return self._first("se")
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """A 95% confidence interval for it."""
+        return self._first("lb"), self._first("ub")
+
+    def _first(self, column: str) -> float:
+        return float(self.crossings[column].iloc[0]) if len(self.crossings) else math.nan
+
+    def _contents(self) -> tuple[str, Rows, Sequence[str]]:
+        rows = [
+            ("tips at", f"{with_error(tip.estimate, tip.se)}, and holds {tip.holds} it")
+            for tip in self.crossings.itertuples()
+        ]
+        title = f"Tipping point of P({self.claim}) ≥ {self.prob:g}"
+        return title, rows or [("tips at", "no value found")], self.problems
+
+    def _details(self) -> Rows:
+        values = self.curve["value"]
+        searched = f"{values.min():.3g} to {values.max():.3g}, at {len(values)} values"
+        return [("searched", searched), ("errors", self.method)]
+
+
+def tipping_point(
+    data: Trace,
+    family: Callable[[float], Changes],
+    bounds: tuple[float, float],
+    claim: Claim,
+    *,
+    prob: float = 0.95,
+    model: ModelLike | None = None,
+    points: int = 9,
+    cores: int | None = None,
+    executor: Executor | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> TippingPoint:
+    """Find the value at which a claim's posterior probability crosses ``prob``, with its error.
+
+    Parameters
+    ----------
+    data : DataTree or InferenceData
+        A trace from any sampler.
+    family : callable
+        Takes a number, and returns changes or a model, as for :func:`what_if`.
+    bounds : pair of float
+        Where to search. Positive bounds ten or more times apart are searched on a log scale.
+    claim : str or callable
+        Text such as ``"slope < 0"`` or ``"theta[A] > theta[B]"``, or a function that takes the
+        posterior Dataset and returns True or False for each draw.
+    prob : float, default 0.95
+        The probability from which the claim holds.
+    model : pymc.Model or bambi.Model, optional
+        The model that was sampled, by default the one in context.
+    points : int, default 9
+        The size of the first grid. Two crossings between neighbouring points are missed.
+    cores, executor, random_seed, progressbar
+        As in :func:`loo`.
+
+    Returns
+    -------
+    TippingPoint
+        With ``estimate``, ``se``, ``interval``, ``status``, ``crossings``, ``curve`` and
+        ``problems``.
+
+    Warns
+    -----
+    RegenWarning
+        If there is no crossing or several, or the error cannot be trusted.
+
+    Examples
+    --------
+    >>> def sceptic(scale):
+    ...     return {"slope": pm.Normal.dist(0, scale)}
+    >>> rg.tipping_point(idata, sceptic, (0.001, 5), "slope < 0", model=model)
+    """
+    check_probability("prob", prob)
+    grid = np.linspace(0, 1, whole_number("points", points, least=2)).tolist()
+    value = search_axis(*_checked(family, bounds, claim))
+    crew = Crew(cores, executor, progressbar)
+    run, asker = open_run(data, model, random_seed)
+    watch = Watch(run, Quantities(run, [], None, None, [claim]))
+
+    def task(x: float) -> Callable[[Asker], Reading]:
+        try:
+            if (changes := family(value(x))) is None:
+                raise TypeError("It returned None, not a dict of changes or a model.")
+            return partial(watch.ask, asker.change_of(run, changes), f"at {x}", len(grid))
+        except (TypeError, ValueError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"family({value(x):g}) cannot be used. {error}") from error
+
+    readings = crew.map("Along the family", asker, list(map(task, grid)))
+    with progress("Closing in", None, progressbar) as advance:
+
+        def read(x: float) -> Reading:
+            advance(1)
+            return run_here(asker, task(x))
+
+        curve = Curve(watch, read, value, prob)
+        curve.readings |= dict(zip(grid, readings, strict=True))
+        found = curve.tips(0, grid)
+
+    (label,), table = watch.quantities.labels, curve.table(0)
+    problems = run_problems(run.draws) + watch.problems[0] + found.problems
+    if found.status == "none":
+        state = "holds" if table["probability"].iloc[0] > prob else "fails"
+        cause = f"There is no tipping point: {label} {state} from {value(0):g} to {value(1):g}"
+        problems.append(problem("no_crossing", label, cause, "widen the bounds to look further"))
+    elif found.status == "several":
+        places = listing([f"{tip.estimate:.3g}" for tip in found.tips])
+        cause = f"There are several tipping points, at {places}, and the estimate is the lowest"
+        problems.append(problem("several_crossings", label, cause, "see .crossings for all"))
+    warn(problems)
+    crossings = pd.DataFrame(found.tips, columns=Tip._fields)
+    return TippingPoint(label, prob, found.status, crossings, table, run.draws.method, problems)
+
+
+def _checked(family: object, bounds: Sequence[float], claim: object) -> tuple[float, float]:
+    if not callable(family):
+        raise TypeError(
+            "family must be a function from a number to changes, such as "
+            'lambda s: {"slope": pm.Normal.dist(0, s)}.'
+        )
+    if isinstance(claim, list | tuple | dict):
+        raise TypeError("Pass one claim. rg.robustness takes several.")
+    try:
+        lower, upper = map(float, bounds)
+    except (TypeError, ValueError):
+        lower = upper = math.nan
+    if not -math.inf < lower < upper < math.inf:
+        raise ValueError(f"bounds must be two finite numbers, the lower first; got {bounds!r}.")
+    return lower, upper

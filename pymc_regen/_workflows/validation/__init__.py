@@ -1,0 +1,1 @@
+"""Leave observations out: cross-validation, and the influence of each."""

@@ -1,0 +1,142 @@
+"""``rg.influence``: the shift from dropping each observation or group."""
+
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_regen._bridge.models import ModelLike
+from pymc_regen._bridge.tilts.observations import observed_name
+from pymc_regen._compat import Trace
+from pymc_regen._estimators.folds import WeightColumns
+from pymc_regen._problems import Problem
+from pymc_regen._summaries.columns import FilterVars, VarNames
+from pymc_regen._summaries.run_checks import run_problems
+from pymc_regen._summaries.table import with_warnings
+from pymc_regen._summaries.weight_checks import WeightJudge
+from pymc_regen._types import Array, Seed
+from pymc_regen._workflows.asking.asker import Asker, open_run
+from pymc_regen._workflows.asking.changes import Without
+from pymc_regen._workflows.asking.crew import Crew
+from pymc_regen._workflows.asking.quantities import Quantities
+from pymc_regen._workflows.asking.screening import LEAST_EFFICIENCY, screen
+from pymc_regen._workflows.asking.units import By, Units, units_of
+from pymc_regen._workflows.asking.watch import Reading, Watch
+from pymc_regen._workflows.validation.folds import check_independent
+from pymc_regen._workflows.validation.scores import bounding_units
+
+_MOST_ROWS = 5_000_000
+
+
+def influence(
+    data: Trace,
+    var_names: VarNames = None,
+    filter_vars: FilterVars = None,
+    coords: Mapping[str, Any] | None = None,
+    *,
+    by: By = None,
+    observed: str | None = None,
+    model: ModelLike | None = None,
+    cores: int | None = None,
+    executor: Executor | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Find how far each posterior mean moves when one observation, or one group, is dropped.
+
+    These are the shifts of :func:`what_if`, by its routes, and no linear approximation.
+
+    Parameters
+    ----------
+    data : DataTree or InferenceData
+        A trace from any sampler.
+    var_names, filter_vars, coords
+        As in :func:`summary`. By default, the variables whose priors depend on no other.
+    by : array or str, optional
+        Drop whole groups, as in :func:`loo`.
+    observed : str, optional
+        The observed variable, if the model has several.
+    model, cores, executor, random_seed, progressbar
+        As in :func:`loo`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by what was ``dropped`` and by ``quantity``, in the order of the data. Its columns
+        are ``before``, ``after``, ``shift``, ``mcse_shift``, ``shift_in_sd`` and ``warning``, as in
+        :func:`shift`, and the ``route`` that was taken.
+
+    Examples
+    --------
+    >>> table = rg.influence(idata, "slope", by=county, model=model)
+    >>> rg.plot_influence(table)
+    """
+    crew = Crew(cores, executor, progressbar)
+    run, asker = open_run(data, model, random_seed)
+    observations = asker.observations(observed_name(run.flat.model, observed, "observed"))
+    check_independent(observations)
+    units, quantities = (
+        units_of(run, observations, by),
+        Quantities(run, var_names, filter_vars, coords),
+    )
+    if not 0 < len(units) * quantities.scalars <= _MOST_ROWS:
+        raise ValueError(
+            f"The table would have {len(units):,} × {quantities.scalars:,} rows. Choose some "
+            "quantities with var_names, or drop groups with by."
+        )
+    watch = Watch(run, quantities)
+    tasks = [
+        partial(_by_plain_weights, watch, units, b) for b in units.blocks(run.draws.tours.draws)
+    ]
+    screened = crew.map("Weighing the draws", asker, tasks, moves=False)
+    shift, error, sound = (np.concatenate(parts) for parts in zip(*screened, strict=True))
+    hard = np.flatnonzero(~sound).tolist()
+    readings = crew.map("Hard cases", asker, [partial(_read, watch, units, unit) for unit in hard])
+
+    before, count = watch.before.value, quantities.scalars
+    shared = run_problems(run.draws)
+    usual = [shared + own for own in watch.problems]
+    problems: list[list[Problem]] = usual * len(units)
+    routes = np.full(len(units), "weights", object)
+    for unit, reading in zip(hard, readings, strict=True):
+        shift[unit], error[unit] = reading.after - before, reading.mcse_shift
+        routes[unit] = reading.route
+        own = [a + b for a, b in zip(usual, reading.problems, strict=True)]
+        problems[unit * count : (unit + 1) * count] = own
+    with np.errstate(all="ignore"):
+        in_sd = np.where(shift == 0, 0, shift / watch.sd.value)
+    columns = {"before": before + 0 * shift, "after": before + shift, "shift": shift}
+    columns |= {"mcse_shift": error, "shift_in_sd": in_sd, "route": np.repeat(routes, count)}
+    index = pd.MultiIndex.from_product(
+        [units.labels(), quantities.labels], names=["dropped", "quantity"]
+    )
+    table = pd.DataFrame({name: array.ravel() for name, array in columns.items()}, index)
+    if not run.draws.tours.regenerative:
+        table["method"] = run.draws.method
+    return with_warnings(table, problems)
+
+
+def _by_plain_weights(
+    watch: Watch, units: Units, block: Array, asker: Asker
+) -> tuple[Array, Array, Array]:
+    """The shifts and their errors, of shape (units, quantities), and whether each unit's hold."""
+    tours, parts = asker.run.draws.tours, []
+    judge = WeightJudge(tours, len(units))
+    for terms in units.terms(asker.observations(units.name), asker.run.values, block):
+        columns = WeightColumns.of(tours, -terms)
+        shifts = [columns.shifts(quantity) for quantity in watch.columns.T]
+        value, se = (
+            np.column_stack([getattr(s, part) for s in shifts]) for part in ("value", "se")
+        )
+        parts.append((value, se, screen(columns, judge, LEAST_EFFICIENCY).sound))
+    value, se, sound = (np.concatenate(part) for part in zip(*parts, strict=True))
+    return value, se, sound & ~np.isin(block, bounding_units(units, asker))
+
+
+def _read(watch: Watch, units: Units, unit: int, asker: Asker) -> Reading:
+    change = Without(units.name, units.elements([unit]))
+    answer = asker.answer(change, f"without {unit}", len(units), "plain weights are in doubt")
+    return watch.read(change, answer, len(units))
