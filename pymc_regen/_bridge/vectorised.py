@@ -14,8 +14,10 @@ from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.rewriting.math import local_useless_reduce
+from scipy import sparse
 
 from pymc_regen._bridge.graphs import held_value, rewritten
 from pymc_regen._types import Array
@@ -31,6 +33,7 @@ _WHOLE_ARRAY: dict[str, Callable[..., Array]] = {
     "Mul": lambda *factors: reduce(np.multiply, factors),
     "Cast": lambda x: x,
     "Identity": lambda x: x,
+    "Pow": lambda x, y: x * x if y.shape == (1,) * x.ndim and y.item() == 2 else np.power(x, y),
     "Clip": np.clip,
     "Second": lambda x, y: np.broadcast_arrays(x, y)[1].copy(),
     "Softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
@@ -61,6 +64,54 @@ def _use_whole_arrays(fgraph: FunctionGraph, node: Apply) -> list[Variable] | No
     if kind not in _WHOLE_ARRAY:
         return None
     return [_WholeArray(kind, node.outputs[0].type)(*node.inputs)]
+
+
+class _WholeBatch(Op):
+    """The two operations that the gradient of ``table[rows]`` would repeat for each draw."""
+
+    __props__ = ("kind", "result")
+
+    def __init__(self, kind: str, result: pt.TensorType) -> None:
+        self.kind, self.result = kind, result
+
+    def make_node(self, *inputs: Variable) -> Apply:
+        return Apply(self, list(inputs), [self.result()])
+
+    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Array]]) -> None:
+        first, *others = inputs
+        if self.kind == "Alloc":
+            if any(np.ptp(lengths) for lengths in others):
+                raise ValueError("A shape changes from draw to draw.")
+            shape = [int(lengths[0]) for lengths in others]
+            spread = np.expand_dims(first, tuple(range(1, 2 + len(shape) - first.ndim)))
+            outputs[0][0] = np.broadcast_to(spread, (max(map(len, inputs)), *shape)).copy()
+            return
+        parts, (rows,) = others
+        count, size = len(rows), first.shape[1]
+        adder = sparse.csc_array((np.ones(count), rows % size, np.arange(count + 1)), (size, count))
+        stacked = np.moveaxis(np.broadcast_to(parts, (len(parts), count, *first.shape[2:])), 1, 0)
+        sums = (adder @ stacked.reshape(count, math.prod(stacked.shape[1:]))).reshape(
+            size, *stacked.shape[1:]
+        )
+        outputs[0][0] = np.asarray(first + np.moveaxis(sums, 0, 1), self.result.dtype)
+
+
+@node_rewriter([Blockwise])
+def _use_whole_batches(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    core, (first, *others) = node.op.core_op, node.inputs
+    if node.op.batch_ndim(node) != 1:
+        return None
+    if isinstance(core, pt.basic.Alloc):
+        return [_WholeBatch("Alloc", node.outputs[0].type)(*node.inputs)]
+    if not type(core).__name__.startswith("AdvancedIncSubtensor") or len(others) != 2:
+        return None
+    parts, rows = others
+    plain = not (core.set_instead_of_inc or getattr(core, "ignore_duplicates", False))
+    plain &= not any(isinstance(entry, slice) for entry in getattr(core, "idx_list", ()))
+    fixed = rows.type.ndim == 2 and rows.type.shape[0] == 1 and "int" in rows.type.dtype
+    if plain and fixed and parts.type.ndim == first.type.ndim and "float" in first.type.dtype:
+        return [_WholeBatch("add at", node.outputs[0].type)(*node.inputs)]
+    return None
 
 
 def interpreted(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Function:
@@ -137,6 +188,7 @@ class Vectorised:
             new if new.type.ndim > old.type.ndim else new[None]
             for new, old in zip(outputs, self.outputs, strict=True)
         ]
+        outputs = rewritten(outputs, _use_whole_batches)
         return interpreted(batched, rewritten(outputs, _use_whole_arrays))
 
     @cached_property

@@ -203,15 +203,15 @@ def _method(findings: Findings, settings: Settings) -> str:
     )
     sentences = [
         f"The answers start from one run of {settings.draws:,} draws. Of the changes, {weights} "
-        f"were answered by importance weights, {moved} by moving the draws with a fitted map and "
-        f"then weighing them, and {sampled} by a new run. A number after ± is a Monte Carlo standard "
-        f"error, from {errors}. A default wider or narrower prior has about {FACTOR:g} times, or "
-        f"1/{FACTOR:g} of, the scale; a moved one is one scale away.",
+        f"took importance weights, {moved} took draws that were moved by a fitted map and then "
+        f"weighed, and {sampled} took a new run. A number after ± is a Monte Carlo standard error, "
+        f"from {errors}. By default a wider prior has about {FACTOR:g} times the scale, a narrower "
+        f"one 1/{FACTOR:g} of it, and a moved one lies one scale away.",
         f"A mean is sensitive if it moves by more than {settings.threshold:g} posterior standard "
         f"deviations, and a claim holds if its probability is at least {settings.prob:g}. A "
         "verdict is given only where the error decides it: by Bonferroni's bound, the chance that "
-        f"the error makes any verdict on a change wrong is about {LEVEL:.0%} at most. Changes are made "
-        "one at a time, and others may matter more.",
+        f"the error makes any verdict on a change wrong is about {LEVEL:.0%} at most. Changes are "
+        "made one at a time, and others may matter more.",
     ]
     if len(findings.overturning):
         sentences.append(

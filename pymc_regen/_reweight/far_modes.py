@@ -40,7 +40,9 @@ def far_modes(
         return {}
     found = {}
     for (name, line), heights in zip(lines, np.split(logp[1:] - logp[0], len(lines)), strict=True):
-        behind = heights - np.minimum.accumulate(heights) > _VALLEY
+        # A line may rise from the start, as a draw is seldom at the top. That is no valley.
+        fallen = heights < np.maximum.accumulate(np.maximum(heights, 0))
+        behind = heights > np.minimum.accumulate(np.where(fallen, heights, np.inf)) + _VALLEY
         peaks = np.flatnonzero(behind & (heights > -_LOWEST_PEAK))
         if len(peaks):
             peak = peaks[heights[peaks].argmax()]

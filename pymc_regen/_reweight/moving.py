@@ -12,16 +12,19 @@ from threadpoolctl import threadpool_limits
 from pymc_regen._bridge.fast_density import FastDensity, fast_density
 from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._bridge.support import beyond_support
+from pymc_regen._bridge.tilts.term import Tilt
 from pymc_regen._display import listing
 from pymc_regen._estimators.tours import Tours
 from pymc_regen._reentry.between.draw_map import Destination, DrawMap, fit_map
 from pymc_regen._reentry.between.frame import Frame, frames
+from pymc_regen._reentry.between.local import fit_local_map
 from pymc_regen._reweight.common_space import CommonSpace, blocks, shared_variables
 from pymc_regen._types import Array, Pilot
 
 _FEWEST_DRAWS = 200
 _FIT_ROWS, _FIT_ROWS_A_COORDINATE, _MOST_FIT_ROWS = 250, 4, 1500
 _WALL_PROBES = 90
+_SMALL_VARIABLE = 10
 
 
 class NotMovableError(ValueError):
@@ -93,8 +96,12 @@ class Mover:
         density: FastDensity,
         rng: np.random.Generator,
         advance: Callable[[int], None] = lambda n: None,
+        widen: bool = False,
     ) -> Moved:
-        """To any density on the unconstrained space of a model that has passed `check`."""
+        """To any density on the unconstrained space of a model that has passed `check`.
+
+        With ``widen``, the weights are a little less even and their tail is lighter.
+        """
         moved = Moved(np.empty((len(self._logp), target.layout.size)), np.empty(len(self._logp)))
         for fitting, other in zip(self._halves, self._halves[::-1], strict=True):
             values = {name: array[fitting.rows] for name, array in self._values.items()}
@@ -102,7 +109,7 @@ class Mover:
             draw_map = self._fit(fitting, space, rng, advance)
             positions = self._positions[other.members]
             points = space.join(positions, rng)
-            images, log_jacobian = draw_map(points)
+            images, log_jacobian = (draw_map.widened() if widen else draw_map)(points)
             with np.errstate(all="ignore"):
                 log_weights = space.target_logp(images, positions) + log_jacobian
                 log_weights -= space.base_logp(points, self._logp[other.members])
@@ -112,6 +119,31 @@ class Mover:
         if np.isneginf(moved.log_weights).all():
             raise NotMovableError("the target rules out every moved draw")
         return moved
+
+    def local_moves(self, tilt: Tilt) -> Iterator[Moved]:
+        """To the base times a tilt, by moving a few coordinates, with wider and wider margins."""
+        if self.flat.layout.discrete.any():
+            return
+        small = [block for block in blocks(self.flat).values() if len(block) <= _SMALL_VARIABLE]
+        likely, maps = np.concatenate([np.empty(0, int), *sorted(small, key=len)]), []
+        for half in self._halves:
+            some = slice(None, None, max(1, len(half.rows) // _FIT_ROWS))
+            x = self._positions[half.rows[some]]
+            changes = tilt.add_gradient(x, np.zeros_like(x))
+            if (local := fit_local_map(x, half.gradients[some], changes, likely)) is None:
+                return
+            maps.append(local)
+        for margins in (1, 3):
+            positions, log_weights = self._positions.copy(), -self._logp
+            for local, (rows, *_) in zip(maps, self._halves[::-1], strict=True):
+                new, log_jacobian = local(positions[np.ix_(rows, local.places)], margins)
+                positions[np.ix_(rows, local.moved)] = new
+                log_weights[rows] += log_jacobian
+            with np.errstate(invalid="ignore"):
+                log_weights += self.density.logp(positions) + tilt.at(positions)
+            if not np.isfinite(log_weights).all():
+                return
+            yield Moved(positions, log_weights)
 
     def _half(self, members: Array, count: int) -> _Half:
         # A chain that holds a draw repeats it, and repeats would pass for evidence.

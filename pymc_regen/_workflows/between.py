@@ -38,7 +38,7 @@ class _Level(NamedTuple):
 
 
 def join_along_a_path(
-    base: Run, end: Run, rng: np.random.Generator, show: bool
+    base: Run, end: Run, rng: np.random.Generator, show: bool, least_overlap: float = _LEAST_OVERLAP
 ) -> tuple[Estimate, list[Problem]]:
     """The log Bayes factor of two models with the same variables, from all the runs."""
     theirs = blocks(end.flat)
@@ -61,7 +61,7 @@ def join_along_a_path(
     with progress("Runs in between", None, show) as advance:
         while len(levels) < _MOST_RUNS and not base.flat.layout.discrete.any():
             overlaps = [_overlap(*pair) for pair in pairwise(levels)]
-            if overlaps[gap := int(np.argmin(overlaps))] >= _LEAST_OVERLAP:
+            if overlaps[gap := int(np.argmin(overlaps))] >= least_overlap:
                 break
             lower, upper = levels[gap : gap + 2]
             path = path or _path_model(base.flat, end.flat, back)

@@ -36,7 +36,7 @@ from pymc_regen._workflows.routes import (
 _log = logging.getLogger("pymc.regen")
 
 #: The share of the draws that weights must leave. A map is cheap, and a new run is not.
-WITHOUT_A_MAP, _WITH_A_MAP = 0.6, 0.35
+WITHOUT_A_MAP, WITH_A_MAP = 0.6, 0.35
 _SEARCH_DRAWS, _WARM_STARTS = 100, 3
 _MOST_DRAWS, _MOST_GROWTH, _MARGIN = 1_000_000, 20.0, 1.15
 
@@ -141,7 +141,7 @@ class Inquiry:
 
     def _is_sound(self, found: Answer, tolerated: set[str]) -> bool:
         label = "plain weights" if found.route == "weights" else "the weights of moved draws"
-        if found.efficiency < _WITH_A_MAP:
+        if found.efficiency < WITH_A_MAP:
             self.reasons.append(f"{label} leave {found.efficiency:.0%} of the draws")
         elif problems := [p for p in self._doubts(found) if p.kind not in tolerated]:
             self.reasons.append(f"{label} are in doubt ({_cause(problems[0])})")

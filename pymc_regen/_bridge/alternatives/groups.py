@@ -13,6 +13,7 @@ from pymc_regen._bridge.vectorised import interpreted
 from pymc_regen._types import Array
 
 _FEWEST_GROUPS = 3
+_UNNAMED = "group of "
 
 
 def groupings(model: pm.Model, name: str, shape: tuple[int, ...]) -> dict[str, pd.Categorical]:
@@ -35,6 +36,8 @@ def groupings(model: pm.Model, name: str, shape: tuple[int, ...]) -> dict[str, p
                 title += "_"
             categories = pd.Categorical.from_codes(codes, pd.Index(labels, tupleize_cols=False))
             found[title] = categories.remove_unused_categories()
+    if len(found) == 1 and (title := next(iter(found))).startswith(_UNNAMED):
+        return {_UNNAMED.split()[0]: found[title]}
     return found
 
 
@@ -68,4 +71,4 @@ def _naming(
             return dim.removesuffix("__factor_dim"), model.coords[dim]
     data = [v.name for v in ancestors([index]) if v.name in model.named_vars]
     arrays = [v.name for v in effects if v.type.ndim] or [effects[0].name]
-    return (data[0] if data else f"group of {arrays[0]}"), range(count)
+    return (data[0] if data else _UNNAMED + arrays[0]), range(count)

@@ -76,6 +76,8 @@ class Gather:
             return op(*(self._take(part, index, depth) for part in (first, *others)))
         if isinstance(op, SpecifyShape | ViewOp | CheckAndRaise):
             return self._take(first, index, depth)
+        if isinstance(op, pt.basic.Alloc):
+            return self._take(first, index[len(index) - first.ndim :], depth)
         if isinstance(op, DimShuffle):
             places = dict(zip(op.new_order, index, strict=True))
             return self._take(first, tuple(map(places.get, range(first.ndim))), depth)

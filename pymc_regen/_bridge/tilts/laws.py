@@ -3,16 +3,20 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor
 from pytensor.graph import Variable
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_regen._bridge.edits.parameters import parameters_of
+from pymc_regen._bridge.evaluator import Evaluator
 from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._bridge.graphs import generators, held_value
+from pymc_regen._bridge.joint_density import Values
 from pymc_regen._bridge.tilts.term import Part, Term, Tilt
 from pymc_regen._bridge.vectorised import interpreted
 from pymc_regen._types import Array
@@ -127,12 +131,13 @@ def _shown(value: Array) -> str:
 
 
 class PriorTilts:
-    """Tilts from a model's priors to others. Each variable and family needs one small graph."""
+    """Tilts from a model's priors to others. Each family needs one small graph."""
 
     def __init__(self, flat: FlatModel) -> None:
         self._flat = flat
         self._laws: dict[str, Law | None] = {}
-        self._terms: dict[Hashable, tuple[Term, dict[str, Variable]]] = {}
+        self._families: dict[Hashable, _Family] = {}
+        self._terms: dict[Hashable, Term] = {}
 
     def law(self, name: str) -> Law | None:
         """The prior that was sampled."""
@@ -147,7 +152,7 @@ class PriorTilts:
             old = self.law(name) if name in self._flat.free_names else None
             if old is None or old.support != new.support or not self._fits(name, new):
                 return None
-            parts += [self._part(name, new, 1.0, "new"), self._part(name, old, -1.0, "old")]
+            parts += [self._part(name, new, 1.0), self._part(name, old, -1.0)]
         return Tilt(tuple(parts))
 
     def _fits(self, name: str, law: Law) -> bool:
@@ -160,15 +165,48 @@ class PriorTilts:
         except ValueError:
             return False
 
-    def _part(self, name: str, law: Law, sign: float, role: str) -> Part:
+    def _part(self, name: str, law: Law, sign: float) -> Part:
         finite = {n: v for n, v in law.parameters.items() if np.isfinite(v).any()}
-        key = name, role, law.family, *((n, v.shape) for n, v in finite.items())
-        if key not in self._terms:
+        value = self._flat.joint.inputs[name]
+        key = (
+            value.type,
+            law.family,
+            *law.options.values(),
+            *((n, v.shape) for n, v in finite.items()),
+        )
+        if key not in self._families:
             shared = {n: pytensor.shared(v, shape=v.shape) for n, v in finite.items()}
-            logp = pm.logp(law.dist(**shared), self._flat.joint.inputs[name])
-            self._terms[key] = Term(self._flat, logp.sum()), shared
-        term, shared = self._terms[key]
-        return Part(term, sign, partial(_set, shared, finite))
+            logp = pm.logp(law.dist(**shared), value).sum()
+            self._families[key] = _Family(shared, value, logp, Evaluator([value], [logp]))
+        family = self._families[key]
+        if (name, key) not in self._terms:
+            self._terms[name, key] = _PriorTerm(self._flat, name, family)
+        return Part(self._terms[name, key], sign, partial(_set, family.shared, finite))
+
+
+class _Family(NamedTuple):
+    shared: dict[str, Variable]
+    value: Variable
+    logp: Variable
+    evaluator: Evaluator
+
+
+class _PriorTerm(Term):
+    """All variables of one shape and family share an evaluator."""
+
+    def __init__(self, flat: FlatModel, name: str, family: _Family) -> None:
+        own = flat.joint.inputs[name]
+        same = own is family.value
+        super().__init__(
+            flat, family.logp if same else graph_replace(family.logp, {family.value: own})
+        )
+        self._name, self._evaluator = name, family.evaluator
+
+    def at_values(self, values: Values) -> Array:
+        return self._evaluator(values[self._name])[0]
+
+    def at(self, positions: Array) -> Array:
+        return self.at_values(self._flat.constrain(positions, [self._name]))
 
 
 def _set(shared: dict[str, Variable], values: dict[str, Array]) -> None:

@@ -44,8 +44,8 @@ def observed_name(model: pm.Model, name: str | None, argument: str) -> str:
     raise ValueError(unknown_name(name, known, "observed variable"))
 
 
-def observations_of(flat: FlatModel, name: str) -> "Observations":
-    rv, values = flat.model[name], flat.constrain(flat.initial_position()[None], flat.free_names)
+def observations_of(flat: FlatModel, name: str, draws: Values) -> "Observations":
+    rv, values = flat.model[name], {free: array[-1:] for free, array in draws.items()}
     graph, data = flat.joint.pointwise_graphs[name], flat.model.rvs_to_values[rv]
     if graph.ndim:
         return Observations(flat, name, graph, values)

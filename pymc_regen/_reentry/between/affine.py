@@ -16,6 +16,7 @@ _MOST_DIRECTIONS, _POWER_STEPS = 24, 2
 _SIGNIFICANT = 2.0
 _PRECISION_RANGE = (1 / 6, 25.0)  # what one step may do
 _NEGLIGIBLE = 1e-3
+_OVERSHOOT = 0.2
 
 
 class Affine(NamedTuple):
@@ -44,6 +45,12 @@ class Affine(NamedTuple):
 
     def _stretched(self, rows: Array) -> Array:
         return rows + (rows @ self.directions.T * (self.spreads - 1)) @ self.directions
+
+
+def widening(count: int) -> float:
+    """How much further than its fit to widen so many coordinates. Where a map widens too little
+    the weights get a heavy tail, and this margin costs about a twentieth of the draws."""
+    return 1 + _OVERSHOOT / count**0.5
 
 
 def newton_step(u: Array, base_scores: Array, r: Array, rng: np.random.Generator) -> Affine:

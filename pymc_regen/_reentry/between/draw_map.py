@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_regen._reentry.between.affine import Affine, newton_step
+from pymc_regen._reentry.between.affine import Affine, newton_step, widening
 from pymc_regen._reentry.between.frame import Frame
 from pymc_regen._reentry.unsampled import effective_draws
 from pymc_regen._types import Array, Pilot
@@ -21,6 +21,7 @@ _GOOD_ENOUGH, _LEAST_GAIN = 0.01, 0.1
 _LEAST_FALL = 0.01  # in the Kullback-Leibler divergence
 _WORTH_DAMPING = 0.3
 _GOOD_EFFICIENCY = 0.75
+_CLEARLY_WIDER = 1.1
 
 
 class Destination(NamedTuple):
@@ -48,6 +49,15 @@ class DrawMap:
             u = step.forward(u)
         moved, log_jacobian = self.frame.outward(u)
         return moved, log_jacobian + sum(step.log_jacobian for step in self.steps)
+
+    def widened(self) -> "DrawMap":
+        """With a margin on the coordinates that it widens."""
+        scales = np.prod([step.scale for step in self.steps], axis=0)
+        if not (wide := scales > _CLEARLY_WIDER).any():
+            return self
+        scale, zero = np.where(wide, widening(int(wide.sum())), 1.0), np.zeros(len(wide))
+        margin = Affine(zero, zero, scale, np.empty((0, len(wide))), np.empty(0))
+        return replace(self, steps=(margin, *self.steps))
 
     def pull_back(self, moved: Array, gradients: Array) -> Array:
         """The target's gradients, as those of its density in the frame before any step."""

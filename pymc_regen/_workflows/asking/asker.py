@@ -1,7 +1,7 @@
 """One run, ready for many questions."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from numbers import Integral
 
@@ -68,7 +68,7 @@ class Asker:
 
     def observations(self, name: str) -> Observations:
         if name not in self._observations:
-            self._observations[name] = observations_of(self.run.flat, name)
+            self._observations[name] = observations_of(self.run.flat, name, self.run.values)
         return self._observations[name]
 
     def walls(self, name: str) -> Array:
@@ -89,8 +89,7 @@ class Asker:
         except NotMovableError as error:
             return str(error)
 
-    def inquiry(self, change: Change, label: str, among: int) -> SharedInquiry:
-        """``among`` is the number of questions, which the test of the weights allows for."""
+    def _inquiry(self, change: Change, label: str, among: int) -> SharedInquiry:
         shared = self.rng(label), self.mover, among
         if isinstance(change, OtherModel):
             return SharedInquiry(self.run, prepared(change.model), *shared)
@@ -103,13 +102,29 @@ class Asker:
         return TiltInquiry(self.run, tilt, partial(self._with_priors, change), *shared)
 
     def answer(
-        self, change: Change, label: str, among: int, weights_failed: str | None = None
+        self,
+        change: Change,
+        label: str,
+        among: int,
+        weights_failed: str | None = None,
+        check: Callable[[Answer], list[Problem]] | None = None,
+        may_sample: bool = True,
     ) -> Answer:
-        """By the cheapest route that works. Faults of the run itself are the caller's to report."""
-        inquiry = self.inquiry(change, label, among)
-        if isinstance(change, Without) and np.isin(self.walls(change.name), change.elements).any():
-            return inquiry.sampled()
-        return inquiry.from_the_draws(set(), weights_failed) or inquiry.sampled()
+        """By the cheapest route that works. Faults of the run itself are the caller's to report.
+
+        The test of the weights allows for there being ``among`` questions. An answer must also
+        pass ``check``. Unless it ``may_sample``, this can raise `NotMovableError`.
+        """
+        inquiry = self._inquiry(change, label, among)
+        inquiry.check = check or inquiry.check
+        freed = (
+            isinstance(change, Without) and np.isin(self.walls(change.name), change.elements).any()
+        )
+        if not freed and (found := inquiry.from_the_draws(set(), weights_failed)) is not None:
+            return found
+        if not may_sample:
+            raise NotMovableError(inquiry.reasons[-1])
+        return inquiry.sampled()
 
     def change_of(self, shown: Run, changes: Changes, drop: Drop = None) -> Change:
         """A user's question, as ``what_if`` takes it. A bad one is refused now."""

@@ -10,6 +10,7 @@ from pymc_regen._bridge.fast_density import FastDensity, fast_density
 from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._bridge.tilts.term import Tilt
 from pymc_regen._problems import Problem, RegenWarning
+from pymc_regen._reentry.between.draw_map import efficiency
 from pymc_regen._reweight.moving import Moved, Mover, NotMovableError
 from pymc_regen._reweight.runs import Run
 from pymc_regen._reweight.values import OutOfReachError
@@ -17,9 +18,9 @@ from pymc_regen._sampling.reporting import quietly
 from pymc_regen._summaries.weight_checks import weight_problems
 from pymc_regen._trace.reweighted import with_weights
 from pymc_regen._types import Array
-from pymc_regen._workflows.choose_route import WITHOUT_A_MAP, Inquiry
+from pymc_regen._workflows.choose_route import WITH_A_MAP, WITHOUT_A_MAP, Inquiry
 from pymc_regen._workflows.edit_model import prepared
-from pymc_regen._workflows.routes import Answer, trial_rows, why_too_uneven
+from pymc_regen._workflows.routes import Answer, Route, by_moving, trial_rows, why_too_uneven
 
 
 class SharedInquiry(Inquiry):
@@ -37,6 +38,8 @@ class SharedInquiry(Inquiry):
     ) -> None:
         super().__init__(run, target, rng, show=False)
         self._mover, self._among = mover, among
+        #: Finds what else is wrong with an answer, beside its weights.
+        self.check: Callable[[Answer], list[Problem]] = lambda found: []
 
     def sampled(self) -> Answer:
         # The answer carries its problems, and the caller gathers them.
@@ -46,11 +49,12 @@ class SharedInquiry(Inquiry):
 
     def _move(self, advance: Callable[[int], None]) -> Moved:
         (mover := self._mover()).check(self.target)
-        return mover.move_to(self.target, fast_density(self.target, False), self._rng)
+        return mover.move_to(self.target, fast_density(self.target, False), self._rng, widen=True)
 
     def _doubts(self, found: Answer) -> list[Problem]:
         weighted = found.weighted
-        return weighted.stored_problems + weight_problems(weighted.weights, self._among)
+        doubts = weighted.stored_problems + weight_problems(weighted.weights, self._among)
+        return doubts or self.check(found)
 
 
 class TiltInquiry(SharedInquiry):
@@ -89,14 +93,25 @@ class TiltInquiry(SharedInquiry):
             "weights", self.run, with_weights(self.run.draws, log_weights), self.run.values
         )
 
+    def _by(self, route: Route) -> Answer:
+        if route == "move":
+            self._base = self._mover().density.logp
+            for moved in self._mover().local_moves(self._tilt):
+                if efficiency(moved.log_weights) < WITH_A_MAP:
+                    break
+                if not self._doubts(found := by_moving(self.run, self.target, moved)):
+                    return found
+        return super()._by(route)
+
     def _move(self, advance: Callable[[int], None]) -> Moved:
         mover = self._mover()
-        self._base = mover.density.logp
 
         def gradient(positions: Array) -> Array:
             return self._tilt.add_gradient(positions, mover.density.gradient(positions))
 
-        moved = mover.move_to(self.target, FastDensity(self._density, gradient), self._rng)
+        moved = mover.move_to(
+            self.target, FastDensity(self._density, gradient), self._rng, widen=True
+        )
         lost = moved.positions[np.isneginf(moved.log_weights)]
         if len(lost) and not np.isfinite(self._tilt.at(lost)).all():
             raise NotMovableError("the target reaches where the sampled density underflows")

@@ -101,10 +101,12 @@ class Quantities:
         parts += [claim.truth(variables, shape)[:, None] for claim in self.claims]
         return np.hstack(parts, dtype=float)
 
-    def priors_behind(self, flat: FlatModel) -> set[str]:
-        """The free variables that the claims name, or are built from."""
-        named = [flat.model[name] for claim in self.claims for name in claim.names]
-        return {v.name for v in ancestors(named) if v in flat.model.free_RVs}
+    def resting_on(self, flat: FlatModel, name: str) -> list[int]:
+        """The claims that name a free variable, or something that is built from it."""
+        behind = (ancestors([flat.model[own] for own in claim.names]) for claim in self.claims)
+        return [
+            claim for claim, variables in enumerate(behind) if flat.model[name] in set(variables)
+        ]
 
     def _aligned(self, name: str, array: Array | None, flat: FlatModel, draws: int) -> Array:
         if array is not None and array.ndim - 1 == len(self._dims[name]):

@@ -124,7 +124,9 @@ def _named_labels(run: Run, like: xr.DataArray, by: str) -> ArrayLike:
         return table[by]
     if by in found:
         return found[by]
-    data: dict[str, Any] = {n: held for n, v in model.named_vars.items() if (held := held_value(v)) is not None}
+    data: dict[str, Any] = {
+        n: held for n, v in model.named_vars.items() if (held := held_value(v)) is not None
+    }
     data |= {dim: labels for dim, labels in model.coords.items() if labels is not None}
     data = {n: v for n, v in data.items() if np.shape(v) in (like.shape, like.shape[:1])}
     if by in data:

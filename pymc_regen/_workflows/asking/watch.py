@@ -1,7 +1,7 @@
 """Set the quantities under an answer beside those of the run."""
 
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, lru_cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,18 +74,31 @@ class Watch:
         tours = before.weights.effective_tours
         return Reading("run", before.value, errors, zero, zero, zero + 1, draws, tours, none)
 
-    def variables(self, change: Change, answer: Answer) -> dict[str, Array]:
+    def _variables(self, change: Change, answer: Answer) -> dict[str, Array]:
         if isinstance(change, OtherModel):
             return self.quantities.variables(
                 prepared(change.model), answer.values, change.convention
             )
         return self.quantities.variables(answer.run.flat, answer.values)
 
-    def ask(self, change: Change, label: str, among: int, asker: Asker) -> Reading:
-        return self.read(change, asker.answer(change, label, among), among)
+    def ask(self, change: Change, label: str, among: int, asker: Asker, **options: Any) -> Reading:
+        """``options`` are those of `Asker.answer`."""
+        return self.answered(change, label, among, asker, **options)[1]
 
-    def read(self, change: Change, answer: Answer, among: int) -> Reading:
-        columns = self.quantities.matrix(self.variables(change, answer), answer.weighted.shape)
+    def answered(
+        self, change: Change, label: str, among: int, asker: Asker, **options: Any
+    ) -> tuple[Answer, Reading]:
+        read = lru_cache(1)(partial(self._read, change, among))
+
+        def check(found: Answer) -> list[Problem]:
+            """Tails that the weights made heavy call for another route."""
+            return [p for own in read(found).problems for p in own if p.kind == "heavy_tails"]
+
+        answer = asker.answer(change, label, among, check=check, **options)
+        return answer, read(answer)
+
+    def _read(self, change: Change, among: int, answer: Answer) -> Reading:
+        columns = self.quantities.matrix(self._variables(change, answer), answer.weighted.shape)
         before, after = self.before, answer.weighted.weights.mean(columns)
         with np.errstate(all="ignore"):
             if answer.route == "sample":

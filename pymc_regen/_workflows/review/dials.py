@@ -9,6 +9,7 @@ import pandas as pd
 from pymc_regen._bridge.alternatives import NotAskableError
 from pymc_regen._bridge.alternatives.priors import Dial, location_dial, scale_dial, width
 from pymc_regen._problems import Problem
+from pymc_regen._reweight.moving import NotMovableError
 from pymc_regen._workflows.asking.asker import Asker
 from pymc_regen._workflows.asking.changes import OtherPriors
 from pymc_regen._workflows.asking.watch import Reading, Watch
@@ -25,13 +26,13 @@ TIP_COLUMNS += ["law", "searched_from", "searched_to"]
 
 
 class Turn(NamedTuple):
-    """``steps`` says how far to go down and up. Beyond the first step, a new run is made only
-    for a prior that the claims rest on: one that is ``related``."""
+    """``steps`` says how far to go down and up. Only the ``related`` claims, which rest on this
+    prior, are followed beyond the usual steps, or by new runs beyond the first."""
 
     name: str
     dial: Dial
     steps: tuple[int, int]
-    related: bool
+    related: list[int]
 
 
 class Turned(NamedTuple):
@@ -42,7 +43,7 @@ class Turned(NamedTuple):
     curves: pd.DataFrame
 
 
-def turns_of(asker: Asker, name: str, related: bool) -> list[Turn]:
+def turns_of(asker: Asker, name: str, related: list[int]) -> list[Turn]:
     if (law := asker.priors.law(name)) is None:
         return []
     down, sd = _STEPS, float(asker.run.values[name].std(axis=0).min(initial=np.inf))
@@ -59,25 +60,26 @@ def turns_of(asker: Asker, name: str, related: bool) -> list[Turn]:
 def turned(watch: Watch, turn: Turn, prob: float, among: int, asker: Asker) -> Turned:
     name, dial = turn.name, turn.dial
 
-    def read(x: float, may_sample: bool = True) -> Reading | None:
-        change = OtherPriors({name: dial.law(x)})
-        inquiry = asker.inquiry(change, f"{name} {dial.parameter} {x}", among)
-        answer = inquiry.from_the_draws(set(), None) or (inquiry.sampled() if may_sample else None)
-        return None if answer is None else watch.read(change, answer, among)
+    def read(x: float, may_sample: bool = True) -> Reading:
+        change, label = OtherPriors({name: dial.law(x)}), f"{name} {dial.parameter} {x}"
+        return watch.ask(change, label, among, asker, may_sample=may_sample)
 
-    curve = Curve(watch, lambda x: read(x) or watch.of_the_run(), dial.value, prob)
+    curve = Curve(watch, read, dial.value, prob)
     curve.readings[0] = watch.of_the_run()
     claims = range(len(watch.quantities.claims))
     for sign, steps in zip((-1, 1), turn.steps, strict=True):
+        standing = set(claims)
         for step in range(1, steps + 1):
-            if (reading := read(sign * step, turn.related or step == 1)) is None:
+            followed = step == 1 or not standing.isdisjoint(turn.related)
+            if not (standing and (followed or step <= _STEPS)):
                 break
-            curve.readings[sign * step] = reading
-            sides = [
-                {curve.point(c, sign * at).side(prob) for at in range(step + 1)} for c in claims
-            ]
-            if all({-1, 1} <= own for own in sides):
+            try:
+                curve.readings[sign * step] = read(sign * step, followed)
+            except NotMovableError:
                 break
+            for claim in claims:
+                if {-1, 1} <= {curve.point(claim, sign * at).side(prob) for at in range(step + 1)}:
+                    standing.discard(claim)
 
     grid, rows, problems, curves = sorted(curve.readings), [], [], []
     ends = dial.value(grid[0]), dial.value(grid[-1])

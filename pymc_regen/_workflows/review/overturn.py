@@ -88,8 +88,10 @@ def overturn(watch: Watch, claim: int, units: Units, prob: float, asker: Asker) 
 
     def without(elements: Array) -> _Trial:
         change = Without(units.name, elements)
-        answer = asker.answer(change, f"{units.name} less {len(elements)}", _AMONG)
-        return trial(watch.read(change, answer, _AMONG), answer.weighted, answer.values)
+        answer, reading = watch.answered(
+            change, f"{units.name} less {len(elements)}", _AMONG, asker
+        )
+        return trial(reading, answer.weighted, answer.values)
 
     order, held = np.empty(0, int), 0
     last = trial(watch.of_the_run(), run.draws, run.values)

@@ -157,7 +157,9 @@ class Agenda:
             return Question(
                 "own", ", ".join(f"{n} ~ {law}" for n, law in change.laws.items()), change
             )
-        names = [str(getattr(k, "name", k)) for k in changes] if isinstance(changes, Mapping) else []
+        names = (
+            [str(getattr(k, "name", k)) for k in changes] if isinstance(changes, Mapping) else []
+        )
         parts = ["another model"] * is_model(changes) + [f"changed {listing(names)}"] * bool(names)
         parts += [f"without some of {name}" for name in drop or ()]
         return Question("own", "; ".join(parts), change)

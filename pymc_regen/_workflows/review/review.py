@@ -170,8 +170,8 @@ def _tipping_points(
     run: Run, asker: Asker, watch: Watch, rules: Rules, crew: Crew, among: int, wanted: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, list[Problem]]]:
     names = top_level_priors(run.flat.model) if wanted and watch.quantities.claims else []
-    related = watch.quantities.priors_behind(run.flat)
-    turns = [turn for name in names for turn in turns_of(asker, name, name in related)]
+    related = partial(watch.quantities.resting_on, run.flat)
+    turns = [turn for name in names for turn in turns_of(asker, name, related(name))]
     tasks = [partial(_unless_failed, partial(turned, watch, t, rules.prob, among)) for t in turns]
     answered, doubts = [], {}
     for turn, found in zip(turns, crew.map("Tipping points", asker, tasks), strict=True):

@@ -138,5 +138,4 @@ def _by_plain_weights(
 
 def _read(watch: Watch, units: Units, unit: int, asker: Asker) -> Reading:
     change = Without(units.name, units.elements([unit]))
-    answer = asker.answer(change, f"without {unit}", len(units), "plain weights are in doubt")
-    return watch.read(change, answer, len(units))
+    return watch.ask(change, f"without {unit}", len(units), asker, weights_failed="they are uneven")

@@ -27,6 +27,8 @@ from pymc_regen._workflows.routes import Answer
 from pymc_regen._workflows.validation.folds import Fold
 
 ROUTES = ["weights", "move", "sample"]
+#: A fold can do with less than a Bayes factor, since runs in between cost a compilation.
+_LEAST_OVERLAP = 0.03
 
 
 @dataclass(eq=False)
@@ -184,7 +186,7 @@ class _Evidence(NamedTuple):
             return cls(found.value[0], {None: found.residuals}, answer.route, shape, [])
         with quietly(True):
             found, problems = join_along_a_path(
-                asker.run, answer.run, asker.rng(f"to {label}"), False
+                asker.run, answer.run, asker.rng(f"to {label}"), False, _LEAST_OVERLAP
             )
         own, new = np.split(found.residuals, [len(asker.run.draws.tours)])
         # The first problems are those of the user's run, which are reported once for all folds.
