@@ -64,7 +64,7 @@ def curve_plot(curve: pd.DataFrame, tips: pd.DataFrame, prob: float) -> str:
         max((heights + errors).max(), prob + 0.05),
     )
     y = Axis(max(lowest - 0.02, 0), min(highest + 0.02, 1), _CURVE_HEIGHT - 44.0, 44.0)
-    parts = [text(f"P({first['claim']})", x.start, 14.0, most=44, kind="strong")]
+    parts = [text(f"P({first['claim']})", x.start, 14.0, most=36, kind="strong")]
     for tick in y.ticks():
         parts += [line(x.start, y(tick), x.end, y(tick), "grid")]
         parts += [text(tick_label(tick), x.start - 6, y(tick) + 4, "end")]

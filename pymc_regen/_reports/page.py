@@ -16,7 +16,7 @@ from pymc_regen._workflows.review.dials import FACTOR
 from pymc_regen._workflows.review.overturn import LARGEST_SHARE
 from pymc_regen._workflows.review.review import LEVEL, Findings
 
-_OPEN_ROWS, _NOTEBOOK_ROWS, _MOST_LABELS = 12, 300, 200
+_OPEN_ROWS, _NOTEBOOK_ROWS, _MOST_LABELS, _LONG = 12, 300, 200, 40
 _NUMBERS = {
     "before",
     "after",
@@ -83,7 +83,8 @@ def _ranked(means: pd.DataFrame, settings: Settings) -> str:
     note = f"The {RANKED_ROWS} largest of {len(largest):,} changes. " * (len(largest) > RANKED_ROWS)
     note += (
         "A bar is orange if it is clearly past the threshold, blue if it is clearly short of it, "
-        "and otherwise grey. Lines are 95% Monte Carlo intervals."
+        "and otherwise grey. Lines are 95% Monte Carlo intervals; the colours allow for the number "
+        "of rows."
     )
     return ranked_plot(largest, settings.threshold) + _note(note)
 
@@ -122,7 +123,7 @@ def _sets(sets: pd.DataFrame) -> str:
             {"found": "fails", "none": "holds"}.get(row.status, row.status),
             f"{row.size:,} ({row.share:.1%})",
             probability(row.probability, row.mcse),
-            listing(row.labels, _MOST_LABELS) if row.status == "found" else "",
+            _observations(row.observed, row.labels) if row.status == "found" else "",
             row.warning,
         )
         for row in sets.itertuples()
@@ -130,6 +131,10 @@ def _sets(sets: pd.DataFrame) -> str:
     return _table(
         ["claim", "verdict", "dropped", "probability", "observations", "warning"], rows, None
     )
+
+
+def _observations(name: str, labels: Sequence[str]) -> str:
+    return f"{name} {listing([label.removeprefix(name) for label in labels], _MOST_LABELS)}"
 
 
 def _claim_table(claims: pd.DataFrame, most: int | None) -> str:
@@ -173,7 +178,7 @@ def _table(headings: Sequence[str], rows: Sequence[Sequence[str]], most: int | N
             if headings[at] == "verdict"
             else "words"
         )
-        return element(tag, escape(words), class_=kind)
+        return element(tag, escape(words), class_=kind + " long" * (len(words) > _LONG))
 
     def part(shown: Sequence[Sequence[str]]) -> str:
         head = element("tr", "".join(cell("th", at, headings[at]) for at in used))

@@ -16,7 +16,7 @@ _Formula = Callable[[Mapping[str, Array]], Array]
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _WORD = re.compile(r"\w+")
-_LONGEST = 1000
+_LONGEST = 500
 _FUNCTIONS = {"abs": np.abs, "exp": np.exp, "log": np.log, "sqrt": np.sqrt}
 _COMPARISONS = {"<=": np.less_equal, ">=": np.greater_equal, "==": np.equal, "!=": np.not_equal}
 _COMPARISONS |= {"≤": np.less_equal, "≥": np.greater_equal, "<": np.less, ">": np.greater}
@@ -46,10 +46,7 @@ def parse_claim(text: str, posterior: xr.Dataset) -> TextClaim:
     if len(text) > _LONGEST:
         raise ValueError(f"A claim has over {_LONGEST} characters. Pass a function of the draws.")
     parser = _Parser(text, posterior)
-    try:
-        part = parser.either()
-    except RecursionError:
-        raise ValueError("A claim is nested too deeply. Pass a function of the draws.") from None
+    part = parser.either()
     if parser.rest:
         parser.fail(f"{parser.rest!r} is not understood")
     return TextClaim(list(dict.fromkeys(parser.names)), parser.truth(part), part.margin)

@@ -1,5 +1,6 @@
 """Join two runs that do not overlap by runs in between, on the path π₀^(1−β) π₁^β."""
 
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -57,14 +58,13 @@ def join_along_a_path(
             1, end.flat.unconstrain(end.values)[:, order], end.draws.tours, run_problems(end.draws)
         ),
     ]
-    path = None
     with progress("Runs in between", None, show) as advance:
         while len(levels) < _MOST_RUNS and not base.flat.layout.discrete.any():
             overlaps = [_overlap(*pair) for pair in pairwise(levels)]
             if overlaps[gap := int(np.argmin(overlaps))] >= least_overlap:
                 break
             lower, upper = levels[gap : gap + 2]
-            path = path or _path_model(base.flat, end.flat, back)
+            path = _path_model(base.flat, end.flat, tuple(back))
             path["beta"].set_value(beta := (lower.beta + upper.beta) / 2)
             starts = [{"x": run.positions[row]} for run in (lower, upper) for row in (0, -1)]
             trace = sample(
@@ -104,11 +104,12 @@ def _overlap(lower: _Level, upper: _Level) -> float:
     return float(np.exp(np.minimum(0, below - log_ratio)).mean())
 
 
-def _path_model(base: FlatModel, target: FlatModel, back: Array) -> pm.Model:
+@lru_cache(1)  # The folds of a cross-validation share one.
+def _path_model(base: FlatModel, target: FlatModel, back: tuple[int, ...]) -> pm.Model:
     with pm.Model(model=None) as model:
         x, beta = pm.Flat("x", shape=base.layout.size), pm.Data("beta", 0.5)
         ends = []
-        for flat, own in (base, x), (target, x[back]):
+        for flat, own in (base, x), (target, x[np.array(back)]):
             position, [logp] = flat.flat_graph(gradient=False)
             ends.append(graph_replace(logp, {position: position.type.filter_variable(own)}))
         pm.Potential("path", (1 - beta) * ends[0] + beta * ends[1])

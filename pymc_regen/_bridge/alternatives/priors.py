@@ -102,7 +102,8 @@ def heavier(law: Law) -> Law:
     if "nu" in law.parameters and np.all(law["nu"] > 1):
         return law.but(nu=np.where(law["nu"] > 2 * _NU, _NU, 1.0))
     if family in ("Normal", "Laplace", "Logistic"):
-        return Law.of("StudentT", nu=_NU, mu=law["mu"], sigma=law[_SCALES[family]])
+        sigma = 1.6 * law["s"] if family == "Logistic" else law[_SCALES[family]]  # like quartiles
+        return Law.of("StudentT", nu=_NU, mu=law["mu"], sigma=sigma)
     if family in ("HalfNormal", "Exponential"):
         sigma = law["sigma"] if family == "HalfNormal" else 1 / law["lam"]
         return Law.of("HalfStudentT", nu=_NU, sigma=sigma)

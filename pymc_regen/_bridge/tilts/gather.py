@@ -83,7 +83,7 @@ class Gather:
             return self._take(first, tuple(map(places.get, range(first.ndim))), depth)
         if variable not in self._varying or all(at is None for at in index):
             return None
-        if isinstance(op, Dot) and first.ndim == others[0].ndim == 2:
+        if isinstance(getattr(op, "core_op", op), Dot) and first.ndim == others[0].ndim == 2:
             left, right = self._cut(first, index[:1]), self._cut(others[0].T, index[1:])
             if left.ndim == right.ndim:
                 return (left * right).sum(axis=1)

@@ -37,10 +37,10 @@ class _Conditional(NamedTuple):
 
 
 class LocalMap(NamedTuple):
-    """``places`` are the coordinates that it reads, of which it moves the first ``count``."""
+    """``places`` are the coordinates that it reads, of which it moves the first ``size``."""
 
     places: Array
-    count: int
+    size: int
     centre: Array
     spread: Array
     base: _Conditional
@@ -48,16 +48,16 @@ class LocalMap(NamedTuple):
 
     @property
     def moved(self) -> Array:
-        return self.places[: self.count]
+        return self.places[: self.size]
 
     def __call__(self, x: Array, margins: int = 1) -> tuple[Array, Array]:
         """From each row's ``places``, its ``moved`` coordinates, and log |det T′|."""
-        own, given = _split((x - self.centre) / self.spread, self.count)
+        own, given = _split((x - self.centre) / self.spread, self.size)
         (mean, log_scales), (new_mean, new_log_scales) = self.base.at(given), self.target.at(given)
-        linear = widening(self.count) ** margins * np.linalg.solve(self.base.root, self.target.root)
+        linear = widening(self.size) ** margins * np.linalg.solve(self.base.root, self.target.root)
         own = new_mean + ((own - mean) * np.exp(-log_scales)) @ linear * np.exp(new_log_scales)
         log_jacobian = (new_log_scales - log_scales).sum(axis=1) + np.linalg.slogdet(linear)[1]
-        return self.centre[: self.count] + self.spread[: self.count] * own, log_jacobian
+        return self.centre[: self.size] + self.spread[: self.size] * own, log_jacobian
 
 
 def fit_local_map(x: Array, scores: Array, changes: Array, likely: Array) -> LocalMap | None:

@@ -141,7 +141,8 @@ class Quantities:
             except Exception:
                 return True
 
-        names = list(filter(needs, self._shapes))
+        # With none that it clearly needs, it may use any, as one that loops over them does.
+        names = list(filter(needs, self._shapes)) or list(self._shapes)
         return ReadClaim(label, names, partial(self._by_function, label, claim, names), None)
 
     def _by_function(
@@ -154,7 +155,7 @@ class Quantities:
     ) -> Array:
         if any(np.isnan(variables[name]).all() for name in names):
             return np.full(np.prod(shape), np.nan)
-        own = {name: variables[name] for name in names} or {"": np.zeros(np.prod(shape))}
+        own = {name: variables[name] for name in names}
         return _called(label, function, self._dataset(own, shape))
 
 

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_regen._bridge.joint_density import Values
 from pymc_regen._estimators.functionals import standard_deviation
 from pymc_regen._estimators.ratio import Estimate
 from pymc_regen._estimators.surface import difference, from_residuals
 from pymc_regen._problems import Problem
 from pymc_regen._reweight.runs import Run
+from pymc_regen._reweight.values import some_columns
 from pymc_regen._summaries.column_checks import ColumnChecks
 from pymc_regen._summaries.expectation import FEW_EVENTS
 from pymc_regen._summaries.run_checks import run_problems
@@ -43,9 +45,8 @@ class Watch:
 
     def __init__(self, run: Run, quantities: Quantities) -> None:
         self.quantities, self._weights = quantities, run.draws.weights
-        self.columns = quantities.matrix(
-            quantities.variables(run.flat, run.values), run.draws.shape
-        )
+        self._own = quantities.variables(run.flat, run.values)
+        self.columns = quantities.matrix(self._own, run.draws.shape)
         for claim, truth in zip(
             quantities.claims, self.columns.T[quantities.scalars :], strict=True
         ):
@@ -66,11 +67,11 @@ class Watch:
     @cached_property
     def problems(self) -> list[list[Problem]]:
         """Those of each quantity in the run itself."""
-        return self._problems(self.before, 1)
+        return self._problems(self.before, self.columns, 1)
 
     def of_the_run(self) -> Reading:
         zero, none = np.zeros(self.columns.shape[1]), [list[Problem]() for _ in self.columns.T]
-        before, (errors, draws) = self.before, self._precision(self.before, self.columns)
+        before, (errors, draws) = self.before, self._precision(self.before, self.columns, self._own)
         tours = before.weights.effective_tours
         return Reading("run", before.value, errors, zero, zero, zero + 1, draws, tours, none)
 
@@ -98,7 +99,8 @@ class Watch:
         return answer, read(answer)
 
     def _read(self, change: Change, among: int, answer: Answer) -> Reading:
-        columns = self.quantities.matrix(self._variables(change, answer), answer.weighted.shape)
+        variables = self._variables(change, answer)
+        columns = self.quantities.matrix(variables, answer.weighted.shape)
         before, after = self.before, answer.weighted.weights.mean(columns)
         with np.errstate(all="ignore"):
             if answer.route == "sample":
@@ -113,9 +115,11 @@ class Watch:
         shared = run_problems(answer.weighted) if answer.route == "sample" else []
         problems = [
             shared + [p for p in own if p not in earlier]
-            for own, earlier in zip(self._problems(after, among), self.problems, strict=True)
+            for own, earlier in zip(
+                self._problems(after, columns, among), self.problems, strict=True
+            )
         ]
-        errors, draws = self._precision(after, columns)
+        errors, draws = self._precision(after, columns, variables)
         # A claim that fails at no draw still has an error.
         unseen = np.where(errors > after.se, errors, 0)
         return Reading(
@@ -130,22 +134,28 @@ class Watch:
             problems,
         )
 
-    def _problems(self, estimate: Estimate, among: int) -> list[list[Problem]]:
-        labels = self.quantities.labels
+    def _problems(self, estimate: Estimate, columns: Array, among: int) -> list[list[Problem]]:
+        labels, rare = self.quantities.labels, self._rare(estimate, columns)
         (checks := ColumnChecks(len(labels) * among)).add(estimate)
-        return [checks.of_column(column, label) for column, label in enumerate(labels)]
+        return [[] if j in rare else checks.of_column(j, label) for j, label in enumerate(labels)]
 
-    def _precision(self, estimate: Estimate, columns: Array) -> tuple[Array, Array]:
-        """The errors and effective draws. A claim that few tours decide counts one draw a tour."""
-        weights, claims = estimate.weights, slice(self.quantities.scalars, None)
-        errors, draws = estimate.se.copy(), estimate.ess.copy()
-        truth = columns[:, claims]
-        seen = [np.count_nonzero(weights.tours.sum(x), axis=0) for x in (truth, 1 - truth)]
-        rare = np.minimum(*seen) < FEW_EVENTS
-        draws[claims] = np.where(
-            rare, np.minimum(draws[claims], weights.effective_tours), draws[claims]
-        )
-        errors[claims] = np.where(
-            rare, np.maximum(errors[claims], 1 / draws[claims]), errors[claims]
-        )
+    def _precision(
+        self, estimate: Estimate, columns: Array, variables: Values
+    ) -> tuple[Array, Array]:
+        """The errors and effective draws. Where a claim hardly ever fails or holds, its own say
+        nothing, so it gets half the effective draws of its slowest variable."""
+        weights, errors, draws = estimate.weights, estimate.se.copy(), estimate.ess.copy()
+        for j in self._rare(estimate, columns):
+            names = self.quantities.claims[j - self.quantities.scalars].names
+            ess = weights.mean(some_columns({name: variables[name] for name in names})[0]).ess
+            tours = weights.effective_tours if weights.tours.regenerative else np.inf
+            draws[j] = np.min([draws[j], ess.min() / 2, tours])
+            errors[j] = np.maximum(errors[j], 1 / draws[j])
         return errors, draws
+
+    def _rare(self, estimate: Estimate, columns: Array) -> list[int]:
+        """The claims that fail, or hold, in too few tours for their errors to be estimated."""
+        first, tours = self.quantities.scalars, estimate.weights.tours
+        truth = columns[:, first:]
+        seen = [np.count_nonzero(tours.sum(x), axis=0) for x in (truth, 1 - truth)]
+        return (first + np.flatnonzero(np.minimum(*seen) < FEW_EVENTS)).tolist()

@@ -181,7 +181,7 @@ class Agenda:
         for unit in chosen if len(units) <= 2 * _MOST_INFLUENTIAL else chosen[:_MOST_INFLUENTIAL]:
             self._add_drop(labels[unit], units, np.array([unit]))
         if len(units) >= 4 * _MOST_INFLUENTIAL:
-            label = f"the {_MOST_INFLUENTIAL} most influential of {units.name}"
+            label = f"the {_MOST_INFLUENTIAL} most influential"
             self._add_drop(label, units, chosen[:_MOST_INFLUENTIAL])
 
     def _add_drop(self, what: str, units: Units, elements: Array) -> None:
