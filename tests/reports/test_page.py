@@ -68,4 +68,6 @@ def test_a_browser_shows_it_whole(report, tmp_path, width):
 @pytest.mark.slow
 @pytest.mark.skipif(BROWSER is None, reason="needs Chromium")
 def test_the_browser_would_notice_markup(report, tmp_path):
-    assert in_browser(report.to_html().replace(html.escape(HOSTILE), HOSTILE), tmp_path)["foreign"]
+    assert in_browser(report.to_html().replace(html.escape(HOSTILE), HOSTILE, 1), tmp_path)[
+        "foreign"
+    ]

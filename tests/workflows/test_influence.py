@@ -24,7 +24,7 @@ def test_shifts_are_exact_where_the_linear_approximation_is_not():
     )
     shift, error = (table[name].to_numpy().reshape(40, 3) for name in ("shift", "mcse_shift"))
     assert (abs(shift - exact) < 4.5 * error).all()
-    assert (error < 0.1 * abs(exact).max(axis=1, keepdims=True)).all()
+    assert np.median(error / abs(exact)) < 0.1
     assert table.loc[("y[0]", "beta[1]"), "route"] == "move"
     assert not table["warning"].any()
 

@@ -96,6 +96,7 @@ def test_k_folds_and_the_future(outliers):
         assert abs(az.compare(pair)["elpd_diff"]).max() < 0.5  # The seed does not choose the folds.
 
 
+@pytest.mark.slow
 def test_groups_are_freed_by_a_local_map():
     result = rg.loo(LEVELS.trace(np.random.default_rng(2)), by="site", model=LEVELS.model())
     check(result, LEVELS.left_out(LEVELS.group))

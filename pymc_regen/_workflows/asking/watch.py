@@ -22,6 +22,9 @@ from pymc_regen._workflows.asking.quantities import Quantities
 from pymc_regen._workflows.edit_model import prepared
 from pymc_regen._workflows.routes import Answer
 
+#: With fewer, the tests of a quantity raise false alarms.
+_CHECKED_EVENTS = 50
+
 
 class Reading(NamedTuple):
     """Each array has an entry for each quantity. ``problems`` are those of this answer alone.
@@ -135,7 +138,7 @@ class Watch:
         )
 
     def _problems(self, estimate: Estimate, columns: Array, among: int) -> list[list[Problem]]:
-        labels, rare = self.quantities.labels, self._rare(estimate, columns)
+        labels, rare = self.quantities.labels, self._rare(estimate, columns, _CHECKED_EVENTS)
         (checks := ColumnChecks(len(labels) * among)).add(estimate)
         return [[] if j in rare else checks.of_column(j, label) for j, label in enumerate(labels)]
 
@@ -145,7 +148,7 @@ class Watch:
         """The errors and effective draws. Where a claim hardly ever fails or holds, its own say
         nothing, so it gets half the effective draws of its slowest variable."""
         weights, errors, draws = estimate.weights, estimate.se.copy(), estimate.ess.copy()
-        for j in self._rare(estimate, columns):
+        for j in self._rare(estimate, columns, FEW_EVENTS):
             names = self.quantities.claims[j - self.quantities.scalars].names
             ess = weights.mean(some_columns({name: variables[name] for name in names})[0]).ess
             tours = weights.effective_tours if weights.tours.regenerative else np.inf
@@ -153,9 +156,11 @@ class Watch:
             errors[j] = np.maximum(errors[j], 1 / draws[j])
         return errors, draws
 
-    def _rare(self, estimate: Estimate, columns: Array) -> list[int]:
-        """The claims that fail, or hold, in too few tours for their errors to be estimated."""
+    def _rare(self, estimate: Estimate, columns: Array, few: int) -> list[int]:
+        """The claims that fail, or hold, in under so many tours."""
         first, tours = self.quantities.scalars, estimate.weights.tours
         truth = columns[:, first:]
         seen = [np.count_nonzero(tours.sum(x), axis=0) for x in (truth, 1 - truth)]
-        return (first + np.flatnonzero(np.minimum(*seen) < FEW_EVENTS)).tolist()
+        return (
+            first + np.flatnonzero(np.minimum(*seen) < min(few, max(FEW_EVENTS, len(tours) / 10)))
+        ).tolist()
