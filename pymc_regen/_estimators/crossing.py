@@ -54,12 +54,18 @@ class Crossing(NamedTuple):
 def find_crossings(
     grid: Sequence[Point], probe: Callable[[float], Point], level: float
 ) -> list[Crossing]:
-    """One crossing between each pair of ordered points that lie clearly on opposite sides."""
+    """One crossing between each pair of ordered points that lie on opposite sides.
+
+    They must do so clearly, but for the two at the ends, beyond which nothing can tell.
+    """
+    ends = grid[0].x, grid[-1].x
     decided = [point for point in grid if point.side(level)]
+    if decided:
+        decided = [point for point in grid if point.side(level) or point.x in ends]
     return [
-        _refine(low, high, probe, level, (grid[0].x, grid[-1].x))
+        _refine(low, high, probe, level, ends)
         for low, high in pairwise(decided)
-        if low.side(level) != high.side(level)
+        if low.score(level) * high.score(level) < 0
     ]
 
 
@@ -85,7 +91,7 @@ def _refine(
     ends: tuple[float, float],
 ) -> Crossing:
     """Close in on the level, and then take one Newton step with a slope from either side."""
-    goal, rising, cell = special.ndtri(level), high.side(level) > 0, high.x - low.x
+    goal, rising, cell = special.ndtri(level), high.score(level) > 0, high.x - low.x
     for step in range(_MOST_STEPS):
         share = (goal - low.probit) / (high.probit - low.probit)
         halve = low.saturated or high.saturated or step % 3 == 2

@@ -135,7 +135,7 @@ CASES = {
         tips, law=partial(pm.Normal.dist, 0), bounds=(0.05, 2), probability=of_scale
     ),
     "tipping point, location": partial(
-        tips, law=partial(pm.Normal.dist, sigma=0.5), bounds=(-4, 1), probability=of_location
+        tips, law=partial(pm.Normal.dist, sigma=0.5), bounds=(-7, 2), probability=of_location
     ),
     "elpd, 600 uneven folds": many_folds,
     "elpd, 4 folds": partial(outliers, exact=partial(OUTLIERS.left_out, folds=FOLDS), folds=FOLDS),
