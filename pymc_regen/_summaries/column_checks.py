@@ -95,7 +95,7 @@ class ColumnChecks:
         problems = []
         for kind in _MESSAGES:
             if names := [labels[c] for c in sorted(self._found) if kind in self._found[c]]:
-                problems.append(_problem(kind, names))
+                problems.append(_problem(kind, list(dict.fromkeys(names))))
         return problems
 
     def _heavy_tails(self, estimate: Estimate, of_sd: bool) -> Array:

@@ -247,6 +247,10 @@ def test_a_run_in_doubt_is_named_and_batches_serve_without_tours(outliers):
     trace.sample_stats["diverging"] = trace.sample_stats["regeneration"]
     with pytest.warns(rg.RegenWarning, match="divergences"):
         assert rg.loo(trace, model=base.model()).warning
+    trace = base.trace(np.random.default_rng(0))
+    trace.posterior["beta"].values[0] += 0.3 * base.sds
+    with pytest.warns(rg.RegenWarning, match="Chains disagree on beta by"):
+        rg.loo(trace, model=base.model())
 
 
 def test_groups_by_any_name(outliers):

@@ -21,8 +21,11 @@ from pymc_regen._reweight.moving import Mover, NotMovableError
 from pymc_regen._reweight.normalising import seeded_by
 from pymc_regen._reweight.result import writer_for
 from pymc_regen._reweight.runs import Run
+from pymc_regen._reweight.values import some_columns
 from pymc_regen._reweight.weighing import check_comparable
 from pymc_regen._sampling.arguments import seed_of
+from pymc_regen._summaries.column_checks import estimate_problems
+from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._trace.read import Draws
 from pymc_regen._types import Array, Seed
 from pymc_regen._workflows.asking.changes import Change, OtherModel, OtherPriors, Without
@@ -47,6 +50,13 @@ def open_run(data: Trace, model: ModelLike | None, random_seed: Seed) -> tuple[R
     by_chain = {name: v.reshape(*shape, *v.shape[1:]) for name, v in run.values.items()}
     draws = Draws(writer_for(flat, run.draws).draws(by_chain, {}), run.draws.stats)
     return run, Asker(Run(None, draws, flat, run.values, []), seed)
+
+
+def run_doubts(run: Run) -> list[Problem]:
+    """The run's own problems, and any sign in its variables that it has not mixed."""
+    values, labels = some_columns(run.values)
+    found = estimate_problems(run.draws.weights.mean(values), labels)
+    return run_problems(run.draws) + [p for p in found if p.kind != "heavy_tails"]
 
 
 class Asker:

@@ -140,7 +140,9 @@ class Watch:
     def _problems(self, estimate: Estimate, columns: Array, among: int) -> list[list[Problem]]:
         labels, rare = self.quantities.labels, self._rare(estimate, columns, _CHECKED_EVENTS)
         (checks := ColumnChecks(len(labels) * among)).add(estimate)
-        return [[] if j in rare else checks.of_column(j, label) for j, label in enumerate(labels)]
+        found = ([] if j in rare else checks.of_column(j, name) for j, name in enumerate(labels))
+        # That tours are independent is tested once, on the run: an indicator would cry wolf.
+        return [[p for p in own if p.kind != "correlated_tours"] for own in found]
 
     def _precision(
         self, estimate: Estimate, columns: Array, variables: Values

@@ -12,10 +12,9 @@ from pymc_regen._bridge.hierarchy import top_level_priors
 from pymc_regen._estimators.crossing import Point
 from pymc_regen._problems import Problem, by_kind
 from pymc_regen._reweight.runs import Run
-from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._summaries.table import with_warnings
 from pymc_regen._types import Array
-from pymc_regen._workflows.asking.asker import Asker, unanswered
+from pymc_regen._workflows.asking.asker import Asker, run_doubts, unanswered
 from pymc_regen._workflows.asking.crew import Crew
 from pymc_regen._workflows.asking.units import Units
 from pymc_regen._workflows.asking.watch import Reading, Watch
@@ -71,7 +70,7 @@ def review(
     skipped = agenda.skipped | {k: found for k, found in outcomes.items() if isinstance(found, str)}
 
     judge = _Judge(watch, rules, len(readings) + 1)
-    shared = run_problems(run.draws)
+    shared = run_doubts(run)
     table, doubts = _table(watch, agenda, readings, judge, shared)
     claims = _claims(watch, judge)
     tips, curves, tip_doubts = _tipping_points(run, asker, watch, rules, crew, among, turn_priors)

@@ -15,10 +15,9 @@ from pymc_regen._display import Report, Rows, listing, with_error
 from pymc_regen._problems import Problem, problem, warn
 from pymc_regen._progress import progress
 from pymc_regen._sampling.arguments import whole_number
-from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._summaries.summary import check_probability
 from pymc_regen._types import Seed
-from pymc_regen._workflows.asking.asker import Asker, open_run
+from pymc_regen._workflows.asking.asker import Asker, open_run, run_doubts
 from pymc_regen._workflows.asking.crew import Crew, run_here
 from pymc_regen._workflows.asking.quantities import Claim, Quantities
 from pymc_regen._workflows.asking.watch import Reading, Watch
@@ -168,7 +167,7 @@ def tipping_point(
         found = curve.tips(0, grid)
 
     (label,), table = watch.quantities.labels, curve.table(0)
-    problems = run_problems(run.draws) + watch.problems[0] + found.problems
+    problems = run_doubts(run) + watch.problems[0] + found.problems
     if found.status == "none":
         state = "holds" if table["probability"].iloc[0] > prob else "fails"
         cause = f"There is no tipping point: {label} {state} from {value(0):g} to {value(1):g}"

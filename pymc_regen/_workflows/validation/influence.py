@@ -14,11 +14,10 @@ from pymc_regen._compat import Trace
 from pymc_regen._estimators.folds import WeightColumns
 from pymc_regen._problems import Problem
 from pymc_regen._summaries.columns import FilterVars, VarNames
-from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._summaries.table import with_warnings
 from pymc_regen._summaries.weight_checks import WeightJudge
 from pymc_regen._types import Array, Seed
-from pymc_regen._workflows.asking.asker import Asker, open_run
+from pymc_regen._workflows.asking.asker import Asker, open_run, run_doubts
 from pymc_regen._workflows.asking.changes import Without
 from pymc_regen._workflows.asking.crew import Crew
 from pymc_regen._workflows.asking.quantities import Quantities
@@ -97,7 +96,7 @@ def influence(
     readings = crew.map("Hard cases", asker, [partial(_read, watch, units, unit) for unit in hard])
 
     before, count = watch.before.value, quantities.scalars
-    shared = run_problems(run.draws)
+    shared = run_doubts(run)
     usual = [shared + own for own in watch.problems]
     problems: list[list[Problem]] = usual * len(units)
     routes = np.full(len(units), "weights", object)

@@ -11,9 +11,8 @@ from pymc_regen._bridge.models import ModelLike
 from pymc_regen._bridge.tilts.observations import observed_name
 from pymc_regen._compat import Trace
 from pymc_regen._problems import by_kind, warn
-from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._types import Array, Seed
-from pymc_regen._workflows.asking.asker import Asker, open_run
+from pymc_regen._workflows.asking.asker import Asker, open_run, run_doubts
 from pymc_regen._workflows.asking.crew import Crew
 from pymc_regen._workflows.asking.units import By, Units, units_of
 from pymc_regen._workflows.validation import scores
@@ -122,7 +121,7 @@ def loo(
         units.labelled(array, name)[int(future or 0) :] for name, array in arrays.items()
     )
     labels = units.labels() if doubts else []
-    problems = run_problems(run.draws) + by_kind({labels[u]: doubts[u] for u in sorted(doubts)})
+    problems = run_doubts(run) + by_kind({labels[u]: doubts[u] for u in sorted(doubts)})
     warn(problems)
     return elpd_data(
         Validation(
