@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.data import MinibatchOp
 from pymc.distributions.simulator import SimulatorRV
@@ -61,7 +62,7 @@ class FlatModel(ModelView):
         self.joint = JointDensity(model)
         self.present_as(bambi)
         self._parts = _parts(model)
-        self._initial_point = make_initial_point_fn(model=model)
+        self._initial_point = _initial_point_function(model)
         self.layout = self._find_layout()
         self._expanders: dict[tuple[str, ...], Evaluator] = {}
 
@@ -245,7 +246,7 @@ class FlatModel(ModelView):
             n: v.shape for n, v in given.items()
         }:
             return lambda seed: given  # a whole unconstrained point, which needs no graph
-        return make_initial_point_fn(model=self.model, overrides=given)
+        return _initial_point_function(self.model, given)
 
     def initial_position(self) -> Array:
         return self.layout.ravel(self._initial_point(0))
@@ -338,6 +339,14 @@ class FlatModel(ModelView):
             return pm.compile(
                 [position], outputs, mode=mode, on_unused_input="ignore", trust_input=True
             )
+
+
+def _initial_point_function(
+    model: pm.Model, overrides: Mapping[str, Array] | None = None
+) -> Callable[[int], Mapping[str, Array]]:
+    # It runs in Python, but an inner graph, as of an LKJ prior, would be compiled to C.
+    with pytensor.config.change_flags(cxx=""):
+        return make_initial_point_fn(model=model, overrides=overrides)
 
 
 def _draws_in_logp(model: pm.Model, rv: Variable) -> bool:
