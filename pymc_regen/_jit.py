@@ -172,14 +172,16 @@ def _directories(source: Path) -> list[Path]:
 
 # Infinities and NaN carry meaning here, so the flags that assume them away stay off.
 _LOOPS = {"fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy", "_nrt": False}
+_PART = {"pipeline_class": _PartCompiler, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 #: For inner loops. They cannot allocate, and so pay nothing for counting references to arrays.
 kernel = cached(nogil=True, **_LOOPS)
 
 #: As ``kernel``, for functions that only other compiled functions call, and that are kept in them.
-inner = numba.njit(
-    pipeline_class=_PartCompiler, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_LOOPS
-)
+inner = numba.njit(**_PART, **_LOOPS)
+
+#: As ``inner``, but it may allocate, and its arithmetic is as written whoever calls it.
+exact_part = numba.njit(**_PART, fastmath=False)
 
 #: For glue with one caller, into which it is copied.
 inlined = numba.njit(inline="always")

@@ -1,4 +1,4 @@
-"""Compile a model's density with numba into C functions that the engine can call."""
+"""Compile a model's density with numba into a C function that the engine can call."""
 
 import logging
 import warnings
@@ -16,8 +16,15 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorType
 
 from pymc_regen._bridge.flat_model import FlatModel
+from pymc_regen._bridge.loops.data import wants_columns
 from pymc_regen._bridge.numba_mode import SAFE_NUMBA, GraphCall
-from pymc_regen._kernels.compiled.target import SIGNATURE, Addresses, CompiledTarget, as_pointer
+from pymc_regen._kernels.compiled.target import (
+    SIGNATURE,
+    Addresses,
+    CompiledTarget,
+    as_pointer,
+    is_null,
+)
 from pymc_regen._types import Array
 
 _log = logging.getLogger("pymc.regen")
@@ -26,13 +33,21 @@ _log = logging.getLogger("pymc.regen")
 _WRAPPER = """
 def call(position, gradient, data):
     try:
-        results = graph(carray(position, {size}), {shared})
-        for j in range({gradients}):
-            gradient[j] = {gradient}
+        both = not is_null(gradient)
+        results = graph(both, carray(position, {size}), {shared})
+        for j in range({size} if both else 0):
+            gradient[j] = results[1][j]
         return results[0].item()
     except Exception:
         return -np.inf
 """
+_NAMES = {
+    "carray": numba.carray,
+    "farray": numba.farray,
+    "as_pointer": as_pointer,
+    "is_null": is_null,
+    "np": np,
+}
 _CHECKED_POINTS = 5
 _compiled: "weakref.WeakKeyDictionary[FlatModel, CompiledModel]" = weakref.WeakKeyDictionary()
 
@@ -73,38 +88,42 @@ class CompiledModel:
             raise NotCompilableError("its density has no gradient")
         self._size = flat.layout.size
         self._observed = [flat.model.rvs_to_values[rv] for rv in flat.model.observed_RVs]
-        graphs = [flat.flat_graph(gradient) for gradient in (False, True)]
-        self._inputs = list(graph_inputs(graphs[0][1]))
-        inputs = graph_inputs(graphs[0][1] + graphs[1][1])
-        self._shared = [v for v in inputs if isinstance(v, SharedVariable)]
+        position, outputs = flat.flat_graph(gradient=True)
+        self._inputs = list(graph_inputs(outputs[:1]))
+        self._shared = [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable)]
         if not all(type(v.type) is TensorType for v in self._shared):
             raise NotCompilableError("its density has random, sparse or labelled shared inputs")
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("error", message=".*object mode")
                 warnings.filterwarnings("ignore", category=numba.NumbaPerformanceWarning)
-                makers = [flat.compile(*graph, mode=SAFE_NUMBA).maker for graph in graphs]
-                self._functions = [
-                    self._compile(maker.fgraph, [i.variable for i in maker.inputs[1:]], afresh)
-                    for maker in makers
-                ]
+                maker = flat.compile(position, outputs, mode=SAFE_NUMBA).maker
+                shared = [given.variable for given in maker.inputs[1:]]
+                self._by_columns = {
+                    v
+                    for v, own in zip(shared, maker.fgraph.inputs[1:], strict=True)
+                    if wants_columns(maker.fgraph, own, v.get_value(borrow=True).shape)
+                }
+                self._function = self._compile(maker.fgraph, shared, afresh)
         except (UserWarning, NotImplementedError, numba.core.errors.NumbaError) as error:
             reason = str(error).strip().splitlines()[0].split(". ")[0]
             raise NotCompilableError(f"numba cannot compile it ({reason})") from error
 
     def target(self) -> CompiledTarget:
         """The density at the present values of the data."""
-        values = [np.asarray(v.get_value(borrow=True), order="C") for v in self._shared]
+        values = [
+            np.asarray(v.get_value(borrow=True), order="F" if v in self._by_columns else "C")
+            for v in self._shared
+        ]
         table = np.array([n for v in values for n in (v.ctypes.data, *v.shape)] + [0], np.int64)
-        density, with_gradient = (function.address for function in self._functions)
         return CompiledTarget(
-            Addresses(density, with_gradient, table.ctypes.data),
+            Addresses(self._function.address, self._function.address, table.ctypes.data),
             self._work(),
             (self, values, table),
         )
 
     def agrees_with(self, flat: FlatModel) -> bool:
-        """Whether both functions give the model's density at most of a few points.
+        """Whether it gives the model's density at most of a few points, with or without a gradient.
 
         Another model's is wrong everywhere. Rounding can spoil one near a singular matrix.
         """
@@ -134,15 +153,10 @@ class CompiledModel:
         for variable in shared:
             at, kind = offsets[self._shared.index(variable)], variable.type
             shape = "".join(f"data[{at + 1 + axis}], " for axis in range(kind.ndim))
-            arguments.append(f"carray(as_pointer(data[{at}]), ({shape}), np.dtype('{kind.dtype}'))")
-        with_gradient = len(fgraph.outputs) > 1
-        source = _WRAPPER.format(
-            size=self._size,
-            shared=", ".join(arguments),
-            gradients=self._size if with_gradient else 0,
-            gradient="results[1][j]" if with_gradient else "0.0",
-        )
-        call = GraphCall(fgraph, source, afresh, carray=numba.carray, as_pointer=as_pointer, np=np)
+            view = "farray" if variable in self._by_columns else "carray"
+            arguments.append(f"{view}(as_pointer(data[{at}]), ({shape}), np.dtype('{kind.dtype}'))")
+        source = _WRAPPER.format(size=self._size, shared=", ".join(arguments))
+        call = GraphCall(fgraph, source, afresh, staged=True, **_NAMES)
         return call.c_function(SIGNATURE)
 
 

@@ -20,10 +20,14 @@ from numba.core.dispatcher import Dispatcher
 from numba.core.typing import Signature
 from pytensor.compile.mode import NUMBA, Mode
 from pytensor.graph import FunctionGraph
+from pytensor.graph.rewriting.basic import in2out
 from pytensor.link.numba.cache import NUMBA_CACHE_PATH
 from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 from pytensor.link.numba.linker import NumbaLinker
 
+from pymc_regen._bridge.loops.data import gamma_of_distinct_counts, long_axis_contiguous
+from pymc_regen._bridge.loops.fusion import FuseLoops
+from pymc_regen._bridge.stages import LowerFences, RaiseFences, in_stages
 from pymc_regen._jit import DiskCache, SealedCompiler, digest, source_stamp, spare_directories
 
 spare_directories.append(NUMBA_CACHE_PATH)
@@ -34,17 +38,24 @@ class GraphCall:
     """The source of a function ``call``, which calls an optimised graph as ``graph``.
 
     ``names`` are its other globals, which its source must fix. With ``afresh``, nothing is read
-    from any cache, and the result replaces what was kept.
+    from any cache, and the result replaces what was kept. If ``staged``, see `in_stages`.
     """
 
     def __init__(
-        self, fgraph: FunctionGraph, source: str, afresh: bool = False, **names: object
+        self,
+        fgraph: FunctionGraph,
+        source: str,
+        afresh: bool = False,
+        *,
+        staged: bool = False,
+        **names: object,
     ) -> None:
         config = pytensor.config
         graph, key = numba_funcify_and_cache_key(fgraph)
-        if afresh or isinstance(FunctionIdentity._unique_ids, itertools.count):
-            with config.change_flags(numba__cache=False):
-                graph, _ = numba_funcify_and_cache_key(fgraph)
+        distrust = afresh or isinstance(FunctionIdentity._unique_ids, itertools.count)
+        if staged or distrust:
+            with config.change_flags(numba__cache=config.numba__cache and not distrust):
+                graph = in_stages(fgraph) if staged else numba_funcify_and_cache_key(fgraph)[0]
         identity = digest(key, source, config.numba__fastmath, pytensor.__version__)
         self._cache = NullCache()
         if key is not None and _STAMP is not None and config.numba__cache:
@@ -86,5 +97,14 @@ class _Linker(NumbaLinker):
         return call.dispatcher()
 
 
+# These rewrites are in our mode alone. PyTensor is done simplifying at 48, fuses at 49, and from
+# 49.5 on works in place.
+_REWRITES = (
+    (in2out(gamma_of_distinct_counts, long_axis_contiguous), 48.91),
+    (FuseLoops(), 48.92),
+    (RaiseFences(), 48.93),
+    (LowerFences(), 49.4),
+)
+
 #: Pass this as ``mode`` wherever ``"NUMBA"`` would serve.
-SAFE_NUMBA = Mode(_Linker(), NUMBA.provided_optimizer)
+SAFE_NUMBA = Mode(_Linker(), NUMBA.provided_optimizer.register(*_REWRITES))

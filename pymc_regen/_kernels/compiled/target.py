@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.types import Type
 from numba.core.typing import Signature
@@ -15,7 +16,7 @@ from numba.extending import intrinsic
 from pymc_regen._jit import inner, kernel
 from pymc_regen._types import Array
 
-#: logp = f(position, gradient to fill, data)
+#: logp = f(position, gradient to fill or null, data)
 SIGNATURE = types.float64(
     types.CPointer(types.float64), types.CPointer(types.float64), types.CPointer(types.int64)
 )
@@ -60,6 +61,16 @@ def as_pointer(context: object, address: Type) -> _Lowering:
         return builder.inttoptr(args[0], context.get_value_type(types.voidptr))
 
     return types.voidptr(types.int64), generate
+
+
+@intrinsic
+def is_null(context: object, pointer: Type) -> _Lowering:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: _Values
+    ) -> ir.Value:
+        return cgutils.is_null(builder, args[0])
+
+    return types.boolean(pointer), generate
 
 
 @intrinsic

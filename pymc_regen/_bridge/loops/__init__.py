@@ -1,0 +1,1 @@
+"""A density's elementwise work, as fused loops that LLVM vectorises."""
