@@ -1,6 +1,7 @@
 """Power-scaling of the prior and the likelihood, with an error on every shift."""
 
 import json
+import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -23,7 +24,7 @@ from pymc_regen._problems import Problem, problem, warn
 from pymc_regen._reweight.grid import QUANTITY, Grid
 from pymc_regen._reweight.runs import Run
 from pymc_regen._reweight.scan import scan
-from pymc_regen._reweight.terms import Side, choose_terms
+from pymc_regen._reweight.terms import Side, choose_terms, side_densities
 from pymc_regen._summaries.columns import Columns, FilterVars, VarNames
 from pymc_regen._summaries.diagnose import diagnose
 from pymc_regen._summaries.per_draw import per_draw
@@ -154,12 +155,14 @@ def power_scale(
     terms, problems = choose_terms(density, prior_var_names, likelihood_var_names, potentials)
     # Only the draws that `coords` selects are weighed.
     index = {dim: run.draws.posterior[dim] for dim in SAMPLE_DIMS}
-    places = xr.DataArray(np.arange(len(run.logp)).reshape(run.draws.shape), index, SAMPLE_DIMS)
+    places = xr.DataArray(
+        np.arange(math.prod(run.draws.shape)).reshape(run.draws.shape), index, SAMPLE_DIMS
+    )
     rows = per_draw(places, draws, "The draws").values.ravel()
 
     parts = []
-    for names in terms.values():
-        term = density.logp(run.values, names)[rows]
+    for whole in side_densities(run, terms):
+        term = whole[rows]
         parts.append(
             _scale(draws.weights, term - np.median(term), columns, grid, threshold, ci_prob)
         )

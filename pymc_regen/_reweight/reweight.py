@@ -8,8 +8,10 @@ from pymc_regen._bridge.flat_model import flat_model
 from pymc_regen._bridge.models import is_model
 from pymc_regen._compat import Trace
 from pymc_regen._problems import warn
+from pymc_regen._reweight.cancelling import weigh_run
 from pymc_regen._reweight.result import as_trace
-from pymc_regen._reweight.weighing import Models, Target, weigh
+from pymc_regen._reweight.runs import Run
+from pymc_regen._reweight.weighing import Models, Target, sampled_model, weigh
 from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._trace.read import Draws, read
 
@@ -66,9 +68,14 @@ def reweight(
 
     Notes
     -----
-    The estimators and their errors are those of Tan, Doss and Hobert (2015).
+    The estimators and their errors are those of Tan, Doss and Hobert (2015). For one trace, a
+    likelihood that both models write alike cancels, and is not evaluated.
     """
-    weighted = weigh(data, target, model, log_constants, first_stage)
+    of_lists = any(isinstance(given, list | tuple) for given in (data, model))
+    if is_model(target) and not of_lists and log_constants is None and first_stage is None:
+        weighted = weigh_run(Run.read(data, sampled_model(model, target)), target)
+    else:
+        weighted = weigh(data, target, model, log_constants, first_stage)
     warn(run_problems(weighted))
     flat = flat_model(target) if is_model(target) else None
     if isinstance(data, list | tuple):
