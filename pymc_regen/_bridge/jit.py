@@ -1,4 +1,4 @@
-"""Compile a model's density with numba into a C function that the engine can call."""
+"""Compile a model's density with numba into C functions that the engine can call."""
 
 import logging
 import warnings
@@ -12,12 +12,14 @@ import pytensor
 from numba.core.ccallback import CFunc
 from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, FunctionGraph, Variable
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor import TensorType
+from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._bridge.loops.data import wants_columns
-from pymc_regen._bridge.numba_mode import SAFE_NUMBA, GraphCall
+from pymc_regen._bridge.loops.fusion import PYTENSOR_FUSES_INDEXING
+from pymc_regen._bridge.numba_mode import SAFE_NUMBA, STAGED_NUMBA, GraphCall
 from pymc_regen._kernels.compiled.target import (
     SIGNATURE,
     Addresses,
@@ -93,18 +95,25 @@ class CompiledModel:
         self._shared = [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable)]
         if not all(type(v.type) is TensorType for v in self._shared):
             raise NotCompilableError("its density has random, sparse or labelled shared inputs")
+        graphs, mode = [outputs], STAGED_NUMBA
+        # In stages, indexing could not be fused, which would slow every hierarchical model.
+        if PYTENSOR_FUSES_INDEXING and _is_indexed(outputs[0]):
+            graphs, mode = [[outputs[0], position], outputs], SAFE_NUMBA
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("error", message=".*object mode")
                 warnings.filterwarnings("ignore", category=numba.NumbaPerformanceWarning)
-                maker = flat.compile(position, outputs, mode=SAFE_NUMBA).maker
-                shared = [given.variable for given in maker.inputs[1:]]
+                makers = [flat.compile(position, graph, mode=mode).maker for graph in graphs]
+                inputs = [[given.variable for given in maker.inputs[1:]] for maker in makers]
                 self._by_columns = {
                     v
-                    for v, own in zip(shared, maker.fgraph.inputs[1:], strict=True)
-                    if wants_columns(maker.fgraph, own, v.get_value(borrow=True).shape)
+                    for v, own in zip(inputs[-1], makers[-1].fgraph.inputs[1:], strict=True)
+                    if wants_columns(makers[-1].fgraph, own, v.get_value(borrow=True).shape)
                 }
-                self._function = self._compile(maker.fgraph, shared, afresh)
+                self._functions = [
+                    self._compile(maker.fgraph, shared, afresh)
+                    for maker, shared in zip(makers, inputs, strict=True)
+                ]
         except (UserWarning, NotImplementedError, numba.core.errors.NumbaError) as error:
             reason = str(error).strip().splitlines()[0].split(". ")[0]
             raise NotCompilableError(f"numba cannot compile it ({reason})") from error
@@ -117,7 +126,7 @@ class CompiledModel:
         ]
         table = np.array([n for v in values for n in (v.ctypes.data, *v.shape)] + [0], np.int64)
         return CompiledTarget(
-            Addresses(self._function.address, self._function.address, table.ctypes.data),
+            Addresses(self._functions[0].address, self._functions[-1].address, table.ctypes.data),
             self._work(),
             (self, values, table),
         )
@@ -158,6 +167,10 @@ class CompiledModel:
         source = _WRAPPER.format(size=self._size, shared=", ".join(arguments))
         call = GraphCall(fgraph, source, afresh, staged=True, **_NAMES)
         return call.c_function(SIGNATURE)
+
+
+def _is_indexed(graph: Variable) -> bool:
+    return any(v.owner and isinstance(v.owner.op, AdvancedSubtensor) for v in ancestors([graph]))
 
 
 def data_sizes(outputs: Iterable[Variable]) -> list[int]:

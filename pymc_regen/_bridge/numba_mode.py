@@ -102,9 +102,10 @@ class _Linker(NumbaLinker):
 _REWRITES = (
     (in2out(gamma_of_distinct_counts, long_axis_contiguous), 48.91),
     (FuseLoops(), 48.92),
-    (RaiseFences(), 48.93),
-    (LowerFences(), 49.4),
 )
+_FENCES = ((RaiseFences(), 48.93), (LowerFences(), 49.4))
 
 #: Pass this as ``mode`` wherever ``"NUMBA"`` would serve.
 SAFE_NUMBA = Mode(_Linker(), NUMBA.provided_optimizer.register(*_REWRITES))
+#: For a graph whose first output will often be wanted alone.
+STAGED_NUMBA = Mode(_Linker(), NUMBA.provided_optimizer.register(*_REWRITES, *_FENCES))

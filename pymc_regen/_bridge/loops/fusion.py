@@ -22,7 +22,7 @@ from pymc_regen._bridge.stages import first_stage
 #: A shorter array would hardly fill the vectors.
 _SHORTEST = 16
 #: PyTensor 3 fuses sums and indexing itself, and is the faster where all is plain arithmetic.
-_ONLY_COSTLY = "fuse_indexed_into_elemwise" in optdb
+PYTENSOR_FUSES_INDEXING = "fuse_indexed_into_elemwise" in optdb
 
 
 class FuseLoops(GraphRewriter):
@@ -34,7 +34,7 @@ class FuseLoops(GraphRewriter):
         worthwhile = {
             node
             for linked in _connected(members)
-            if not _ONLY_COSTLY or any(_is(node, *COSTLY) for node in linked)
+            if not PYTENSOR_FUSES_INDEXING or any(_is(node, *COSTLY) for node in linked)
             for node in linked
         }
         for together in _passes(fgraph, worthwhile):
