@@ -13,6 +13,7 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 from pytensor.compile.mode import get_mode
 from pytensor.graph import FunctionGraph
+from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 from pytensor.scalar import add
 from pytensor.tensor.elemwise import Elemwise
@@ -20,10 +21,13 @@ from scipy import special
 
 from pymc_regen._bridge import jit
 from pymc_regen._bridge.flat_model import FlatModel
+from pymc_regen._bridge.graphs import rewritten
 from pymc_regen._bridge.loops import loop
+from pymc_regen._bridge.loops.data import gamma_of_distinct_counts
 from pymc_regen._bridge.loops.loop import Loop
 from pymc_regen._bridge.numba_mode import SAFE_NUMBA
 from pymc_regen._bridge.stages import in_stages
+from pymc_regen._bridge.vectorised import interpreted
 from pymc_regen._jit import uncached
 
 ULP = 4
@@ -54,7 +58,7 @@ EDGES = [
     np.nan,
 ]
 EDGES += [708.3964185322641, 709.782712893384, 745.1332191019411, 2.0**1023, np.finfo(float).max]
-DOUBLES = st.floats() | st.floats(-750, 750) | st.floats(-2, 2) | st.sampled_from(EDGES)
+DOUBLES = st.floats() | st.floats(-750, 750) | st.floats(-2, 2) | st.sampled_from(EDGES).map(float)
 # Long enough for whole vectors and a remainder.
 LENGTHS = st.integers(0, 70)
 
@@ -151,8 +155,6 @@ def test_a_density_and_its_gradient_are_pymcs_inside_the_support_and_outside():
         mean = x @ pm.Flat("b", shape=2, initval=np.ones(2))
         pm.Bernoulli("logit", logit_p=mean, observed=rng.integers(2, size=120))
         pm.Exponential("wait", mean, observed=rng.exponential(size=120))
-        counts = rng.poisson(3, 120)
-        pm.Potential("gamma", -pt.gammaln(counts + pt.exp(model["b"][0])))
     flat = FlatModel(model)
     compiled = jit.CompiledModel(flat)
     points = np.array([[1, 0.5], [0.01, 9], [1, -1], [-1, -1], [np.nan, 1]])
@@ -163,6 +165,16 @@ def test_a_density_and_its_gradient_are_pymcs_inside_the_support_and_outside():
         assert_array_equal(compiled.target().logp_batch(points), logp)
         assert_allclose(logp, flat.logp_batch(points), rtol=1e-13)
         assert_allclose(gradient[:2], flat.grad_batch(points[:2]), rtol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [(120,), (120, 1), (40, 3)])
+def test_log_gamma_is_evaluated_once_for_each_distinct_count(shape):
+    counts, shift = np.random.default_rng(0).poisson(3, shape), pt.dscalar()
+    (graph,) = rewritten([pt.gammaln(counts + shift)], gamma_of_distinct_counts)
+    (inner,) = (v for v in ancestors([graph]) if v.owner and v.owner.op == pt.gammaln)
+    found, evaluated = interpreted([shift], [graph, inner])(np.array(0.5))
+    assert_allclose(found, special.gammaln(counts + 0.5), strict=True)
+    assert evaluated.size == len(np.unique(counts))
 
 
 def test_the_first_stage_does_not_overwrite_what_the_second_reads():
