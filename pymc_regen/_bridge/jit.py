@@ -12,12 +12,21 @@ import pytensor
 from numba.core.ccallback import CFunc
 from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, FunctionGraph, Variable
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor import TensorType
+from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from pymc_regen._bridge.flat_model import FlatModel
-from pymc_regen._bridge.numba_mode import SAFE_NUMBA, GraphCall
-from pymc_regen._kernels.compiled.target import SIGNATURE, Addresses, CompiledTarget, as_pointer
+from pymc_regen._bridge.loops.data import wants_columns
+from pymc_regen._bridge.loops.fusion import PYTENSOR_FUSES_INDEXING
+from pymc_regen._bridge.numba_mode import SAFE_NUMBA, STAGED_NUMBA, GraphCall
+from pymc_regen._kernels.compiled.target import (
+    SIGNATURE,
+    Addresses,
+    CompiledTarget,
+    as_pointer,
+    is_null,
+)
 from pymc_regen._types import Array
 
 _log = logging.getLogger("pymc.regen")
@@ -26,13 +35,21 @@ _log = logging.getLogger("pymc.regen")
 _WRAPPER = """
 def call(position, gradient, data):
     try:
-        results = graph(carray(position, {size}), {shared})
-        for j in range({gradients}):
-            gradient[j] = {gradient}
+        both = not is_null(gradient)
+        results = graph(both, carray(position, {size}), {shared})
+        for j in range({size} if both else 0):
+            gradient[j] = results[1][j]
         return results[0].item()
     except Exception:
         return -np.inf
 """
+_NAMES = {
+    "carray": numba.carray,
+    "farray": numba.farray,
+    "as_pointer": as_pointer,
+    "is_null": is_null,
+    "np": np,
+}
 _CHECKED_POINTS = 5
 _compiled: "weakref.WeakKeyDictionary[FlatModel, CompiledModel]" = weakref.WeakKeyDictionary()
 
@@ -73,20 +90,29 @@ class CompiledModel:
             raise NotCompilableError("its density has no gradient")
         self._size = flat.layout.size
         self._observed = [flat.model.rvs_to_values[rv] for rv in flat.model.observed_RVs]
-        graphs = [flat.flat_graph(gradient) for gradient in (False, True)]
-        self._inputs = list(graph_inputs(graphs[0][1]))
-        inputs = graph_inputs(graphs[0][1] + graphs[1][1])
-        self._shared = [v for v in inputs if isinstance(v, SharedVariable)]
+        position, outputs = flat.flat_graph(gradient=True)
+        self._inputs = list(graph_inputs(outputs[:1]))
+        self._shared = [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable)]
         if not all(type(v.type) is TensorType for v in self._shared):
             raise NotCompilableError("its density has random, sparse or labelled shared inputs")
+        graphs, mode = [outputs], STAGED_NUMBA
+        # In stages, indexing could not be fused, which would slow every hierarchical model.
+        if PYTENSOR_FUSES_INDEXING and _is_indexed(outputs[0]):
+            graphs, mode = [[outputs[0], position], outputs], SAFE_NUMBA
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("error", message=".*object mode")
                 warnings.filterwarnings("ignore", category=numba.NumbaPerformanceWarning)
-                makers = [flat.compile(*graph, mode=SAFE_NUMBA).maker for graph in graphs]
+                makers = [flat.compile(position, graph, mode=mode).maker for graph in graphs]
+                inputs = [[given.variable for given in maker.inputs[1:]] for maker in makers]
+                self._by_columns = {
+                    v
+                    for v, own in zip(inputs[-1], makers[-1].fgraph.inputs[1:], strict=True)
+                    if wants_columns(makers[-1].fgraph, own, v.get_value(borrow=True).shape)
+                }
                 self._functions = [
-                    self._compile(maker.fgraph, [i.variable for i in maker.inputs[1:]], afresh)
-                    for maker in makers
+                    self._compile(maker.fgraph, shared, afresh)
+                    for maker, shared in zip(makers, inputs, strict=True)
                 ]
         except (UserWarning, NotImplementedError, numba.core.errors.NumbaError) as error:
             reason = str(error).strip().splitlines()[0].split(". ")[0]
@@ -94,17 +120,19 @@ class CompiledModel:
 
     def target(self) -> CompiledTarget:
         """The density at the present values of the data."""
-        values = [np.asarray(v.get_value(borrow=True), order="C") for v in self._shared]
+        values = [
+            np.asarray(v.get_value(borrow=True), order="F" if v in self._by_columns else "C")
+            for v in self._shared
+        ]
         table = np.array([n for v in values for n in (v.ctypes.data, *v.shape)] + [0], np.int64)
-        density, with_gradient = (function.address for function in self._functions)
         return CompiledTarget(
-            Addresses(density, with_gradient, table.ctypes.data),
+            Addresses(self._functions[0].address, self._functions[-1].address, table.ctypes.data),
             self._work(),
             (self, values, table),
         )
 
     def agrees_with(self, flat: FlatModel) -> bool:
-        """Whether both functions give the model's density at most of a few points.
+        """Whether it gives the model's density at most of a few points, with or without a gradient.
 
         Another model's is wrong everywhere. Rounding can spoil one near a singular matrix.
         """
@@ -134,16 +162,15 @@ class CompiledModel:
         for variable in shared:
             at, kind = offsets[self._shared.index(variable)], variable.type
             shape = "".join(f"data[{at + 1 + axis}], " for axis in range(kind.ndim))
-            arguments.append(f"carray(as_pointer(data[{at}]), ({shape}), np.dtype('{kind.dtype}'))")
-        with_gradient = len(fgraph.outputs) > 1
-        source = _WRAPPER.format(
-            size=self._size,
-            shared=", ".join(arguments),
-            gradients=self._size if with_gradient else 0,
-            gradient="results[1][j]" if with_gradient else "0.0",
-        )
-        call = GraphCall(fgraph, source, afresh, carray=numba.carray, as_pointer=as_pointer, np=np)
+            view = "farray" if variable in self._by_columns else "carray"
+            arguments.append(f"{view}(as_pointer(data[{at}]), ({shape}), np.dtype('{kind.dtype}'))")
+        source = _WRAPPER.format(size=self._size, shared=", ".join(arguments))
+        call = GraphCall(fgraph, source, afresh, staged=True, **_NAMES)
         return call.c_function(SIGNATURE)
+
+
+def _is_indexed(graph: Variable) -> bool:
+    return any(v.owner and isinstance(v.owner.op, AdvancedSubtensor) for v in ancestors([graph]))
 
 
 def data_sizes(outputs: Iterable[Variable]) -> list[int]:
