@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from pymc.logprob.transforms import CircularTransform
+from scipy import special
 from threadpoolctl import threadpool_limits
 
 from pymc_regen._bridge.fast_density import FastDensity, fast_density
@@ -15,6 +16,7 @@ from pymc_regen._bridge.support import beyond_support
 from pymc_regen._bridge.tilts.term import Tilt
 from pymc_regen._display import listing
 from pymc_regen._estimators.tours import Tours
+from pymc_regen._problems import Problem, problem
 from pymc_regen._reentry.between.draw_map import Destination, DrawMap, fit_map
 from pymc_regen._reentry.between.frame import Frame, frames
 from pymc_regen._reentry.between.local import fit_local_map
@@ -24,6 +26,7 @@ from pymc_regen._types import Array, Pilot
 _FEWEST_DRAWS = 200
 _FIT_ROWS, _FIT_ROWS_A_COORDINATE, _MOST_FIT_ROWS = 250, 4, 1500
 _WALL_PROBES = 90
+_HALVES_LEVEL = 1e-4
 _SMALL_VARIABLE = 10
 
 
@@ -201,6 +204,22 @@ class Mover:
         wider = beyond_support([base.joint], target.joint, self._values) if discrete else []
         if wider := [name for name in wider if name in discrete]:
             raise NotMovableError(f"the discrete {listing(wider)} has more values in the target")
+
+
+def map_problems(tours: Tours, log_weights: Array) -> list[Problem]:
+    """Both halves estimate the same mean weight. If a map misses part of the target, its half falls
+    short, while the other half's even weights can hide that from the tests of a tail."""
+    weights, early, parts = np.exp(log_weights - log_weights.max()), tours.leading(0.5), []
+    for half in early, ~early:
+        sums, lengths = tours.sum(weights)[half], tours.lengths[half]
+        mean = sums.sum() / lengths.sum()
+        parts.append((mean, np.linalg.norm(sums - mean * lengths) / lengths.sum()))
+    (first, first_se), (second, second_se) = parts
+    limit = -special.stdtrit(len(tours) / 2 - 1, _HALVES_LEVEL / 2)
+    if not abs(first - second) > limit * np.hypot(first_se, second_se) + 1e-6 * first:
+        return []
+    cause = "The maps of the run's two halves disagree, so one misses part of the target"
+    return [problem("maps_disagree", "weights", cause, "use route='sample'")]
 
 
 def _check_smooth(flat: FlatModel, role: str) -> None:

@@ -14,7 +14,7 @@ from pymc_regen._estimators.ratio import Weights
 from pymc_regen._problems import Problem
 from pymc_regen._reentry.between.draw_map import efficiency
 from pymc_regen._reweight.common_space import shared_variables
-from pymc_regen._reweight.moving import Moved, Mover
+from pymc_regen._reweight.moving import Moved, Mover, map_problems
 from pymc_regen._reweight.runs import Run, Runs
 from pymc_regen._reweight.values import free_values, log_density, some_columns
 from pymc_regen._reweight.weighing import weigh_runs
@@ -113,7 +113,8 @@ def by_moving(run: Run, target: FlatModel, moved: Moved) -> Answer:
     # A draw with no weight may lie where the target's variables are undefined.
     positions = moved.positions
     positions[np.isneginf(moved.log_weights)] = positions[moved.log_weights.argmax()]
-    weighted = with_weights(run.draws, moved.log_weights, problems=run.problems)
+    problems = run.problems + map_problems(run.draws.tours, moved.log_weights)
+    weighted = with_weights(run.draws, moved.log_weights, problems=problems)
     return Answer("move", run, weighted, target.constrain(positions, target.free_names))
 
 

@@ -33,3 +33,9 @@ def test_a_change_in_many_coordinates_is_not_local():
     x = np.random.default_rng(0).normal(size=(300, 40))
     assert fit_local_map(x, -x, x / 2, np.empty(0, int)) is None
     assert fit_local_map(x, -x, 0 * x, np.empty(0, int)) is None
+
+
+def test_a_freed_coordinate_that_cannot_be_fitted_is_not_left_behind():
+    x = np.random.default_rng(0).normal(size=(300, 2))
+    scores = -x + [3, 0] * np.sin(9 * x[:, 1:])
+    assert fit_local_map(x, scores, -scores * [0.9, 0.4], np.empty(0, int)) is None

@@ -10,7 +10,9 @@ from scipy import special, stats
 
 import pymc_regen as rg
 from pymc_regen._compat import get_group, group_names
+from pymc_regen._estimators.tours import Tours
 from pymc_regen._reentry.between.affine import Affine
+from pymc_regen._reweight.moving import map_problems
 from pymc_regen._reweight.runs import Run
 from pymc_regen._workflows.between import join_along_a_path
 from tests.regression import Regression, X, Y, by_quadrature, gridded_trace
@@ -382,3 +384,12 @@ def test_results_that_have_no_before_or_no_factor(model, trace, moved):
     assert_allclose(rg.shift(plain)["before"], rg.summary(trace)["mean"])
     assert "base_posterior" in group_names(rg.derive(moved, twice=lambda p: 2 * p["contrast"]))
     assert rg.shift(rg.derive(moved, twice=lambda p: 2 * p["contrast"])).loc["twice"].notna().all()
+
+
+def test_a_half_whose_map_misses_part_of_the_target_is_noticed():
+    tours = Tours.from_indicators(np.ones((2, 1000), bool))
+    log_weights = np.random.default_rng(0).normal(0, 0.3, 2000)
+    assert not map_problems(tours, log_weights)
+    assert not map_problems(tours, 0 * log_weights)
+    [found] = map_problems(tours, log_weights - 0.1 * tours.leading(0.5))
+    assert found.kind == "maps_disagree"

@@ -16,6 +16,8 @@ _MOST_MOVED, _MOST_GIVEN = 12, 30
 #: A coordinate is moved if the change in its score is this large beside the score itself, and the
 #: regression leaves no more than this share of the score's variance.
 _STRONG, _UNEXPLAINED = 0.3, 0.2
+#: Weights cannot make up for leaving a coordinate in place whose change is this large.
+_ESSENTIAL = 0.6
 _LEAST_PRECISION = 1e-4
 
 
@@ -84,6 +86,8 @@ def fit_local_map(x: Array, scores: Array, changes: Array, likely: Array) -> Loc
             if base is None or target is None:
                 return None
             return LocalMap(places, len(moved), centre, spread, base, target)
+        if (strength[moved[~explained]] > _ESSENTIAL).any():
+            return None
         moved = moved[explained]
     return None
 
