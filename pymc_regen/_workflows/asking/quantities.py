@@ -1,5 +1,6 @@
 """The scalars and claims that a user watches, at the draws of any answer."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
@@ -61,13 +62,12 @@ class Quantities:
         example = self._dataset(trial, (2, _TRIAL_DRAWS // 2))
         self._shapes = {name: array.shape[1:] for name, array in trial.items()}
         self._dims = {name: example[name].dims[2:] for name in trial}
-        self.claims = [self._read(label, claim, example) for label, claim in named.items()]
         chosen = _default_names(flat, trial) if var_names is None else var_names
         self._choose(chosen, filter_vars if var_names is not None else None, coords)
-        self.labels = self._scalar_labels + [claim.label for claim in self.claims]
-        if len(set(self.labels)) < len(self.labels):
-            self.labels = [f"{label} ({at})" for at, label in enumerate(self.labels)]
+        self.labels = _distinct(self._scalar_labels + list(named))
         self.scalars = len(self._scalar_labels)
+        pairs = zip(self.labels[self.scalars :], named.values(), strict=True)
+        self.claims = [self._read(label, claim, example) for label, claim in pairs]
 
     def _choose(
         self,
@@ -180,6 +180,16 @@ def _called(
             f"got {truth.dtype} of shape {truth.shape[2:]}."
         )
     return truth.ravel().astype(float)
+
+
+def _distinct(labels: list[str]) -> list[str]:
+    """Coordinates may repeat, and a claim may be named as a variable is."""
+    seen = Counter[str]()
+    distinct = []
+    for label in labels:
+        seen[label] += 1
+        distinct.append(label if seen[label] == 1 else f"{label} ({seen[label]})")
+    return distinct
 
 
 def _by_label(claims: Claims) -> dict[str, Claim]:

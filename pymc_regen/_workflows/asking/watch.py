@@ -129,7 +129,7 @@ class Watch:
             answer.route,
             after.value,
             errors,
-            np.fmax(shift.se, unseen) + 0 * shift.se,
+            np.maximum(shift.se, unseen),
             scaled.se,
             scaled.degrees_of_freedom,
             draws,
