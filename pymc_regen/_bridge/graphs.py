@@ -40,10 +40,11 @@ def is_random(graph: Variable) -> bool:
     return bool(generators([rewrite_graph(graph, ("ShapeOpt", "canonicalize"), clone=True)]))
 
 
-def rewritten(graphs: Sequence[Variable], rewriter: NodeRewriter) -> list[Variable]:
-    """Copies of the graphs, on the same inputs, after one pass of a rewrite."""
+def rewritten(graphs: Sequence[Variable], *rewriters: NodeRewriter) -> list[Variable]:
+    """Copies of the graphs, on the same inputs, after one pass of each rewrite."""
     whole = FunctionGraph(outputs=list(graphs), clone=True, copy_inputs=False)
-    in2out(rewriter).rewrite(whole)
+    for rewriter in rewriters:
+        in2out(rewriter).rewrite(whole)
     return list(whole.outputs)
 
 

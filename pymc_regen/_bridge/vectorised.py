@@ -114,6 +114,26 @@ def _use_whole_batches(fgraph: FunctionGraph, node: Apply) -> list[Variable] | N
     return None
 
 
+class _LenientElemwise(Elemwise):
+    @staticmethod
+    def _check_runtime_broadcast(*_: object) -> None:
+        pass
+
+
+class _LenientAlloc(pt.basic.Alloc):
+    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Array]]) -> None:
+        outputs[0][0] = np.broadcast_to(inputs[0], tuple(map(int, inputs[1:]))).copy()
+
+
+@node_rewriter([Elemwise, pt.basic.Alloc])
+def _broadcast_freely(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """Vectorising loses some lengths of one, as for a zero sum, and PyTensor then refuses them."""
+    if type(node.op) not in (Elemwise, pt.basic.Alloc):
+        return None
+    op = _LenientElemwise(node.op.scalar_op) if type(node.op) is Elemwise else _LenientAlloc()
+    return Apply(op, node.inputs, [output.type() for output in node.outputs]).outputs
+
+
 def interpreted(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Function:
     """The graph node by node as it stands, by PyTensor's own Python implementations."""
     mode = Mode(linker="py", optimizer=None)
@@ -188,8 +208,8 @@ class Vectorised:
             new if new.type.ndim > old.type.ndim else new[None]
             for new, old in zip(outputs, self.outputs, strict=True)
         ]
-        outputs = rewritten(outputs, _use_whole_batches)
-        return interpreted(batched, rewritten(outputs, _use_whole_arrays))
+        outputs = rewritten(outputs, _use_whole_batches, _use_whole_arrays, _broadcast_freely)
+        return interpreted(batched, outputs)
 
     @cached_property
     def _single(self) -> Function:

@@ -20,6 +20,7 @@ from scipy import stats
 import pymc_regen as rg
 from pymc_regen._compat import USES_DATATREE
 from pymc_regen._workflows.asking import asker
+from tests.benchmarks.loo import poisson
 from tests.regression import Regression, X, Y
 from tests.synthetic import trace_of
 from tests.validation import Levels, Leverage, above, exact_tipping_point
@@ -51,6 +52,12 @@ def groups(rng):
     model = once(LEVELS.model)
     trace = rg.sample(model=model, chains=4, cores=1, random_seed=rng, quiet=True)
     return elpd(rg.loo(trace, model=model, by="site", **OPTIONS), once(by_group).sum())
+
+
+def counts(rng):
+    build, _, exact = once(poisson)
+    trace = rg.sample(model=once(build), chains=4, cores=1, random_seed=rng, quiet=True)
+    return elpd(rg.loo(trace, model=once(build), **OPTIONS), exact.sum())
 
 
 def by_group():
@@ -131,6 +138,7 @@ def fragile(runs):
 CASES = {
     "elpd, outliers": partial(outliers, exact=OUTLIERS.left_out),
     "elpd, groups, from rg.sample": groups,
+    "elpd, counts, from rg.sample": counts,
     "tipping point, scale": partial(
         tips, law=partial(pm.Normal.dist, 0), bounds=(0.05, 2), probability=of_scale
     ),

@@ -130,3 +130,14 @@ def test_small_whole_constants_that_overflow_as_written():
     log_s = np.array([0.0, 3.3])
     exact = np.log(2) + stats.t.logpdf(np.exp(log_s), 3, scale=10) + log_s
     assert_allclose(flat_model(model).logp_batch(log_s[:, None]), exact, rtol=1e-5)
+
+
+def test_a_gradient_through_a_zero_sum_and_an_index_is_one_batch():
+    with pm.Model() as model:
+        pm.Normal("y", pm.ZeroSumNormal("z", shape=4)[np.array([0, 3, 3, -1])], observed=np.ones(4))
+    flat = flat_model(model)
+    positions = np.random.default_rng(0).normal(size=(5, 3))
+    (batched,) = flat._gradients._vectorised._batched(positions)
+    steps = 1e-6 * np.eye(3)
+    slopes = [flat.logp_batch(positions + h) - flat.logp_batch(positions - h) for h in steps]
+    np.testing.assert_allclose(batched, np.transpose(slopes) / 2e-6, rtol=1e-5)
