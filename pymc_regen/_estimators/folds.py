@@ -32,6 +32,15 @@ class WeightColumns:
         """The share of the draws that each column leaves."""
         return len(self.relative) / np.einsum("ij,ij->j", self.relative, self.relative)
 
+    @property
+    def efficiency_by_halves(self) -> Array:
+        """The same in the early draws and in the late ones, with a row for each."""
+        early = self.plain.tours.early
+        halves = np.array([early, ~early], float)
+        with np.errstate(all="ignore"):
+            sums, squares = halves @ self.relative, halves @ self.relative**2
+            return sums**2 / squares / halves.sum(axis=1, keepdims=True)
+
     def log_mean_weights(self) -> Estimate:
         """The logarithm of each mean weight, plus half of its variance.
 

@@ -109,6 +109,11 @@ class Tours:
         return places < np.minimum(np.round(share * counts), counts - 1)[self.chain]
 
     @cached_property
+    def early(self) -> Array:
+        """True for each draw in the leading half of the tours."""
+        return np.repeat(self.leading(0.5), self.lengths)
+
+    @cached_property
     def fewest_whole(self) -> int:
         """The number of whole tours in the run that has fewest."""
         return int(np.bincount(self.run, self.whole).min())

@@ -80,7 +80,7 @@ class Mover:
             raise NotMovableError("some draws lie on the very edge of their range")
         if self._has_walls():
             raise NotMovableError("the sampled model rules out part of its unconstrained space")
-        early = np.repeat(tours.leading(0.5), tours.lengths)
+        early = tours.early
         if min(early.sum(), (~early).sum()) < _FEWEST_DRAWS / 4:
             raise NotMovableError("the run has too few tours to fit a map to")
         count = min(_FIT_ROWS + _FIT_ROWS_A_COORDINATE * flat.layout.size, _MOST_FIT_ROWS)

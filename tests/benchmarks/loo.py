@@ -59,13 +59,18 @@ def lsat(by_student):
         )
 
     peak = optimize.minimize(lambda x: -height(x[None])[0], np.zeros(6))
-    law = stats.multivariate_t(peak.x, 1.2 * peak.hess_inv, df=10, seed=0)
+    steps = 1e-3 * np.eye(6)
+    corners = [[peak.x + a * steps + b * step for step in steps] for a in (1, -1) for b in (1, -1)]
+    heights = height(np.reshape(corners, (-1, 6))).reshape(4, 6, 6)
+    curvature = -np.tensordot([1, -1, -1, 1], heights, 1) / 4e-6
+    law = stats.multivariate_t(peak.x, 1.2 * np.linalg.inv(curvature), df=10, seed=0)
     flipped = (patterns[:, None] ^ np.eye(5, dtype=int))[:, :, None] == patterns
     partner, sums, total = flipped.all(axis=3).argmax(axis=2), 0, 0
     for x in np.split(law.rvs(400_000), 100):
         weights, own = np.exp(height(x) + peak.fun - law.logpdf(x)), chances(x)
         inverse = 1 / own if by_student else 1 + own[:, partner] / own[:, :, None]
         sums, total = sums + np.tensordot(weights, inverse, 1), total + weights.sum()
+        assert weights.sum() ** 2 / (weights @ weights) > len(x) / 10
     exact = np.repeat(-np.log(sums / total), counts, axis=0)
     return everyday.lsat, np.arange(counts.sum()) if by_student else None, exact
 

@@ -60,6 +60,7 @@ def test_outliers_with_high_leverage_are_moved(single):
 
 def test_plain_weights_alone_fail_that_check(outliers, monkeypatch):
     monkeypatch.setattr(scores, "screen", lambda c, *_: (c.efficiency > 0, 0 * c.efficiency))
+    monkeypatch.setattr(scores, "LEAST_EFFICIENCY", 0)
     with pytest.raises(AssertionError):
         check(rg.loo(**outliers), OUTLIERS.left_out(), np.inf)
 
@@ -102,6 +103,27 @@ def test_groups_are_freed_by_a_local_map():
     check(result, LEVELS.left_out(LEVELS.group))
     assert pointwise(result).site.values[0] == "<a>"
     assert (result.route == "move").sum() > 8
+
+
+@pytest.mark.slow
+def test_the_choice_of_routes_does_not_bias_a_sum_over_many_folds():
+    """All folds are alike, and at the limit of plain weights."""
+    y = np.tile([0.8, -0.8], (150, 1))
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu", shape=(150, 1)), observed=y)
+    precision = 3
+    mu = np.random.default_rng(0).normal(0, precision**-0.5, (4, 500, 150, 1))
+    result = rg.loo(trace_of({"mu": mu}, np.ones((4, 500), bool)), model=model, cores=1)
+    exact = stats.norm.logpdf(y, -y / (precision - 1), np.sqrt(1 + 1 / (precision - 1)))
+    assert 0.2 < (result.route == "move").mean() < 0.95
+    assert abs((pointwise(result).values - exact).sum()) < 3 * result.mcse
+
+    weights = 1 / stats.norm.pdf(y, mu.reshape(2000, 150, 1))
+    kept = weights.mean(axis=0) ** 2 / (weights**2).mean(axis=0) > 0.5
+    errors = -np.log(weights.mean(axis=0)) - exact
+    assert errors[kept].sum() > 3 * np.linalg.norm(
+        errors[kept]
+    )  # had the draws chosen alone
 
 
 @pytest.mark.slow

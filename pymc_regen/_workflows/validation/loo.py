@@ -143,7 +143,8 @@ def _one_at_a_time(crew: Crew, asker: Asker, units: Units) -> tuple[list[scores.
     blocks = units.blocks(asker.run.draws.tours.draws)
     tasks = [partial(scores.by_plain_weights, units, block) for block in blocks]
     screened = crew.map("Weighing the draws", asker, tasks, moves=False)
-    hard = [partial(scores.of_one_unit, units, unit) for part in screened for unit in part.hard]
+    pairs = [pair for part in screened for pair in zip(part.hard, part.passed, strict=True)]
+    hard = [partial(scores.of_one_unit, units, *pair) for pair in pairs]
     found = [part.easy for part in screened] + crew.map("Hard folds", asker, hard)
     return found, np.concatenate([part.fitted for part in screened])
 

@@ -11,7 +11,7 @@ from pymc.exceptions import SamplingError
 
 from pymc_regen._estimators.folds import WeightColumns
 from pymc_regen._estimators.health import weight_shape
-from pymc_regen._estimators.ratio import norm
+from pymc_regen._estimators.ratio import Weights, norm
 from pymc_regen._estimators.reverse_logistic import NotConnectedError
 from pymc_regen._problems import Problem
 from pymc_regen._sampling.reporting import quietly
@@ -29,6 +29,8 @@ from pymc_regen._workflows.validation.folds import Fold
 ROUTES = ["weights", "move", "sample"]
 #: A fold can do with less than a Bayes factor, since runs in between cost a compilation.
 _LEAST_OVERLAP = 0.03
+#: Weights that leave less of the draws are not used, whatever the other half says of them.
+_HOPELESS = 0.15
 
 
 @dataclass(eq=False)
@@ -50,32 +52,41 @@ class Scores:
 
 
 class Screening(NamedTuple):
-    """``fitted`` is each unit's log predictive density given all the data, itself included."""
+    """``fitted`` is each unit's log predictive density given all the data, itself included.
+
+    For each ``hard`` unit, ``passed`` says whether the early draws and the late found it easy.
+    """
 
     easy: Scores
     hard: Array
+    passed: Array
     fitted: Array
 
 
 def by_plain_weights(units: Units, block: Array, asker: Asker) -> Screening:
-    """Leave each unit of a block out, where the draws as they are will do."""
+    """Leave each unit of a block out, where the draws as they are will do.
+
+    Weights look even in just those runs that miss their tail, and are then too small. Over many
+    folds that bias adds up. So each half of the draws chooses the route for the other.
+    """
     tours, parts, shared = asker.run.draws.tours, [], np.zeros(len(asker.run.draws.tours))
     judge, start = WeightJudge(tours, len(units)), 0
     bounding = bounding_units(units, asker)
     for terms in units.terms(asker.observations(units.name), asker.run.values, block):
         own, columns = block[start : start + terms.shape[1]], WeightColumns.of(tours, -terms)
-        sound, shapes = screen(columns, judge, LEAST_EFFICIENCY)
-        sound &= ~np.isin(own, bounding)
+        sound, shapes = screen(columns, judge, _HOPELESS)
+        halves = ~(columns.efficiency_by_halves < LEAST_EFFICIENCY)
+        sound &= halves.all(axis=0) & ~np.isin(own, bounding)
         estimate = columns.log_mean_weights()
         shared -= estimate.residuals[:, sound].sum(axis=1)
-        parts.append([-estimate.value, estimate.se, shapes, sound, _log_mean(terms)])
+        parts.append([-estimate.value, estimate.se, shapes, sound, _log_mean(terms), *halves])
         start += len(own)
-    value, se, shapes, flags, fitted = np.hstack(parts)
+    value, se, shapes, flags, fitted, *passed = np.hstack(parts)
     easy = flags > 0
     scores = Scores(
         block[easy], value[easy], se[easy], shapes[easy], np.zeros(easy.sum(), int), shared
     )
-    return Screening(scores, block[~easy], fitted)
+    return Screening(scores, block[~easy], np.transpose(passed)[~easy] > 0, fitted)
 
 
 def fitted_densities(units: Units, block: Array, asker: Asker) -> Array:
@@ -88,11 +99,20 @@ def bounding_units(units: Units, asker: Asker) -> Array:
     return np.searchsorted(units.edges, places, side="right") - 1
 
 
-def of_one_unit(units: Units, unit: int, asker: Asker) -> Scores:
-    """Leave out a unit for which plain weights have failed."""
-    tally = _Tally(asker, np.array([unit]))
+def of_one_unit(units: Units, unit: int, passed: Array, asker: Asker) -> Scores:
+    """Leave out a unit for which plain weights have failed, in one half of the draws or both."""
+    tally, tours = _Tally(asker, np.array([unit])), asker.run.draws.tours
+    change, label = Without(units.name, units.elements([unit])), _label(units, [unit])
     try:
-        left_out = _Evidence.of(asker, units, [unit], len(units), "plain weights are in doubt")
+        answer = asker.answer(change, label, len(units), "plain weights are in doubt")
+        left_out = _Evidence.of_answer(asker, answer, label)
+        if answer.route == "move" and passed.sum() == 1:
+            plain = -asker.observations(units.name).together(asker.run.values, change.elements)
+            stays = np.where(tours.early, passed[1], passed[0])
+            mixed = np.where(stays, plain, np.asarray(answer.weighted.weights.log_weights))
+            columns = WeightColumns.of(tours, mixed[:, None])
+            if screen(columns, WeightJudge(tours, len(units)), _HOPELESS).sound[0]:
+                left_out = _Evidence.of_weights(Weights(tours, mixed), "move")
         tally.enter_ratio(0, _Evidence.of_all(asker), left_out)
     except (SamplingError, NotConnectedError) as error:
         tally.enter_failure(error)
@@ -109,7 +129,7 @@ def of_a_fold(units: Units, fold: Fold, folds: int, asker: Asker) -> Scores:
             trained = _Evidence.of_answer(asker, answer, _label(units, fold.left_out))
             for place in hard:
                 rest = np.setdiff1d(fold.left_out, fold.predicted[place])
-                tally.enter_ratio(place, _Evidence.of(asker, units, rest, len(units)), trained)
+                tally.enter_ratio(place, _Evidence.of(asker, units, rest), trained)
     except (SamplingError, NotConnectedError) as error:
         tally.enter_failure(error)
     return tally.finished()
@@ -164,26 +184,22 @@ class _Evidence(NamedTuple):
         return cls(0.0, {None: np.zeros((len(asker.run.draws.tours), 1))}, "weights", 0.0, [])
 
     @classmethod
-    def of(
-        cls,
-        asker: Asker,
-        units: Units,
-        left_out: list[int] | Array,
-        among: int,
-        weights_failed: str | None = None,
-    ) -> "_Evidence":
+    def of(cls, asker: Asker, units: Units, left_out: Array) -> "_Evidence":
         if not len(left_out):
             return cls.of_all(asker)
         change, label = Without(units.name, units.elements(left_out)), _label(units, left_out)
-        return cls.of_answer(asker, asker.answer(change, label, among, weights_failed), label)
+        return cls.of_answer(asker, asker.answer(change, label, len(units)), label)
+
+    @classmethod
+    def of_weights(cls, weights: Weights, route: str) -> "_Evidence":
+        columns = WeightColumns.of(weights.tours, np.asarray(weights.log_weights)[:, None])
+        found, shape = columns.log_mean_weights(), shown_shape(weights, weight_shape(weights))
+        return cls(found.value[0], {None: found.residuals}, route, shape, [])
 
     @classmethod
     def of_answer(cls, asker: Asker, answer: Answer, label: str) -> "_Evidence":
-        weights = answer.weighted.weights
         if answer.route != "sample":
-            columns = WeightColumns.of(weights.tours, np.asarray(weights.log_weights)[:, None])
-            found, shape = columns.log_mean_weights(), shown_shape(weights, weight_shape(weights))
-            return cls(found.value[0], {None: found.residuals}, answer.route, shape, [])
+            return cls.of_weights(answer.weighted.weights, answer.route)
         with quietly(True):
             found, problems = join_along_a_path(
                 asker.run, answer.run, asker.rng(f"to {label}"), False, _LEAST_OVERLAP
