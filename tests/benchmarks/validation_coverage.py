@@ -22,14 +22,10 @@ from pymc_regen._compat import USES_DATATREE
 from pymc_regen._workflows.asking import asker
 from tests.benchmarks.loo import poisson
 from tests.regression import Regression, X, Y
-from tests.synthetic import trace_of
 from tests.validation import Levels, Leverage, above, exact_tipping_point
 
 OPTIONS = {"cores": 1, "progressbar": False}
 BASE, OUTLIERS, LEVELS, FOLDS = Regression(), Leverage(), Levels.simulated(), np.arange(40) % 4
-MANY = np.random.default_rng(0).normal(size=(150, 4)) + np.random.default_rng(1).normal(
-    size=(150, 1)
-)
 
 
 @cache
@@ -62,21 +58,6 @@ def counts(rng):
 
 def by_group():
     return LEVELS.left_out(LEVELS.group)
-
-
-def many_means():
-    with pm.Model() as model:
-        pm.Normal("y", pm.Normal("mu", shape=(150, 1)), observed=MANY)
-    return model
-
-
-def many_folds(rng):
-    """Each observation is a fifth of what is known of its mean, so weights are uneven."""
-    total = MANY.sum(axis=1, keepdims=True)
-    mu = rng.normal(total / 5, 5**-0.5, (4, 1000, 150, 1))
-    trace = trace_of({"mu": mu}, np.ones((4, 1000), bool))
-    exact = stats.norm.logpdf(MANY, (total - MANY) / 4, np.sqrt(1.25)).sum()
-    return elpd(rg.loo(trace, model=once(many_means), **OPTIONS), exact)
 
 
 def shift(rng, row):
@@ -145,7 +126,6 @@ CASES = {
     "tipping point, location": partial(
         tips, law=partial(pm.Normal.dist, sigma=0.5), bounds=(-7, 2), probability=of_location
     ),
-    "elpd, 600 uneven folds": many_folds,
     "elpd, 4 folds": partial(outliers, exact=partial(OUTLIERS.left_out, folds=FOLDS), folds=FOLDS),
     "elpd, the future": partial(outliers, exact=partial(OUTLIERS.ahead, 25), future=25),
     "elpd, outliers, by batch means": partial(

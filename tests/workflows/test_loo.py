@@ -121,9 +121,7 @@ def test_the_choice_of_routes_does_not_bias_a_sum_over_many_folds():
     weights = 1 / stats.norm.pdf(y, mu.reshape(2000, 150, 1))
     kept = weights.mean(axis=0) ** 2 / (weights**2).mean(axis=0) > 0.5
     errors = -np.log(weights.mean(axis=0)) - exact
-    assert errors[kept].sum() > 3 * np.linalg.norm(
-        errors[kept]
-    )  # had the draws chosen alone
+    assert errors[kept].sum() > 3 * np.linalg.norm(errors[kept])  # had the draws chosen alone
 
 
 @pytest.mark.slow
