@@ -66,16 +66,8 @@ def _use_whole_arrays(fgraph: FunctionGraph, node: Apply) -> list[Variable] | No
     return [_WholeArray(kind, node.outputs[0].type)(*node.inputs)]
 
 
-class _WholeBatch(Op):
+class _WholeBatch(_WholeArray):
     """The two operations that the gradient of ``table[rows]`` would repeat for each draw."""
-
-    __props__ = ("kind", "result")
-
-    def __init__(self, kind: str, result: pt.TensorType) -> None:
-        self.kind, self.result = kind, result
-
-    def make_node(self, *inputs: Variable) -> Apply:
-        return Apply(self, list(inputs), [self.result()])
 
     def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Array]]) -> None:
         first, *others = inputs

@@ -15,7 +15,7 @@ from pymc_regen._bridge.edits.parameters import parameters_of
 from pymc_regen._bridge.tilts.laws import family_of
 
 _NU = 5.0
-_LOGITS_A_PROBIT = 1.7  # The two curves then differ by under 0.01 (Haley 1952).
+_LOGITS_A_PROBIT = 1.7  # The two curves then differ by under 0.01.
 
 
 class Alternative(NamedTuple):

@@ -141,7 +141,7 @@ class _JointlyNormal(Observations):
         self, flat: FlatModel, name: str, residual: Variable, covariance: Variable, example: Values
     ) -> None:
         self._residual, self._covariance = residual, covariance
-        # Sundararajan and Keerthi (2001): each conditional law is read off the precision matrix.
+        # Each conditional law is read off the precision matrix.
         precision = pt.linalg.inv(covariance)
         own = pt.diagonal(precision)
         graph = (pt.log(own / (2 * np.pi)) - pt.dot(precision, residual) ** 2 / own) / 2

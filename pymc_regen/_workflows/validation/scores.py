@@ -15,10 +15,9 @@ from pymc_regen._estimators.ratio import Weights, norm
 from pymc_regen._estimators.reverse_logistic import NotConnectedError
 from pymc_regen._problems import Problem
 from pymc_regen._sampling.reporting import quietly
-from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._summaries.weight_checks import WeightJudge
 from pymc_regen._types import Array
-from pymc_regen._workflows.asking.asker import Asker, unanswered
+from pymc_regen._workflows.asking.asker import Asker, run_doubts, unanswered
 from pymc_regen._workflows.asking.changes import Without
 from pymc_regen._workflows.asking.screening import LEAST_EFFICIENCY, screen, shown_shape
 from pymc_regen._workflows.asking.units import Units
@@ -142,7 +141,7 @@ def _predict(units: Units, fold: Fold, answer: Answer, asker: Asker, tally: "_Ta
     trained = WeightColumns.of(tours, log_weights).log_mean_weights()
     judge, start, hard = WeightJudge(tours, len(units)), 0, []
     source = _label(units, fold.left_out) if answer.route == "sample" else None
-    problems = run_problems(answer.weighted) if source else []
+    problems = run_doubts(answer.run) if source else []
 
     if observations.additive:
         blocks = units.blocks(tours.draws, fold.predicted)
@@ -205,8 +204,9 @@ class _Evidence(NamedTuple):
                 asker.run, answer.run, asker.rng(f"to {label}"), False, _LEAST_OVERLAP
             )
         own, new = np.split(found.residuals, [len(asker.run.draws.tours)])
-        # The first problems are those of the user's run, which are reported once for all folds.
-        problems = [p for p in problems if not p.startswith("At β = 0:")]
+        # Those of the user's run are reported once for all folds.
+        between = [p for p in problems if not p.startswith(("At β = 0:", "At β = 1:"))]
+        problems = run_doubts(answer.run) + between
         return cls(found.value[0], {None: own, f"to {label}": new}, "sample", 0.0, problems)
 
 
