@@ -49,6 +49,8 @@ def observations_of(flat: FlatModel, name: str, draws: Values) -> "Observations"
     graph, data = flat.joint.pointwise_graphs[name], flat.model.rvs_to_values[rv]
     if graph.ndim:
         return Observations(flat, name, graph, values)
+    if not rv.ndim:
+        raise InseparableError(f"{name} has only one observation, so none can be left out.")
     family = type(rv.owner.op).__name__
     if rv.ndim == 1 and family in ("MvNormalRV", "AutoRegressiveRV", "RandomWalkRV"):
         parameters = rv.owner.op.dist_params(rv.owner)
