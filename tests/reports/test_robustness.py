@@ -10,6 +10,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import pymc_regen as rg
+from pymc_regen._workflows.asking.asker import Asker
 from pymc_regen._workflows.review import review
 from tests.regression import Regression, gridded_trace
 from tests.reports.conftest import HOSTILE
@@ -127,6 +128,21 @@ def test_a_hierarchy_gives_the_same_report_on_any_workers():
     assert set(one.table.index.get_level_values("quantity")) > {"mu", "slope", "sd", "sigma"}
     assert {f"without site[<{letter}>]" for letter in "al"} < set(one.questions.index)
     assert one.overturning["status"].tolist() == ["none"]
+
+
+def test_a_question_that_no_route_answers_is_warned_of(run, monkeypatch):
+    answer = Asker.answer
+
+    def failing(self, change, label, *others, **options):
+        if label == "b":
+            raise RuntimeError("The sampler gave up.")
+        return answer(self, change, label, *others, **options)
+
+    monkeypatch.setattr(Asker, "answer", failing)
+    questions = {label: {"beta": pm.Normal.dist(0, 3)} for label in "ab"}
+    with pytest.warns(rg.RegenWarning, match="For b: No route gave an answer"):
+        report = rg.robustness(**run, questions=questions, defaults=False)
+    assert (list(report.questions.index), list(report.skipped.index)) == (["a"], ["b"])
 
 
 def test_it_is_saved_and_reopened_whole(report, tmp_path):

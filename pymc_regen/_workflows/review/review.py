@@ -67,11 +67,13 @@ def review(
     tasks = [partial(_unless_failed, ask) for ask in asks]
     outcomes = dict(zip(agenda.questions, crew.map("Questions", asker, tasks), strict=True))
     readings = {label: found for label, found in outcomes.items() if isinstance(found, Reading)}
-    skipped = agenda.skipped | {k: found for k, found in outcomes.items() if isinstance(found, str)}
+    failed = {label: found for label, found in outcomes.items() if isinstance(found, Problem)}
+    skipped = agenda.skipped | failed
 
     judge = _Judge(watch, rules, len(readings) + 1)
     shared = run_doubts(run)
     table, doubts = _table(watch, agenda, readings, judge, shared)
+    doubts |= {label: [found] for label, found in failed.items()}
     claims = _claims(watch, judge)
     tips, curves, tip_doubts = _tipping_points(run, asker, watch, rules, crew, among, turn_priors)
     holding = np.flatnonzero(claims["verdict"] == "holds").tolist()
