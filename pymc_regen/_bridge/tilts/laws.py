@@ -73,9 +73,13 @@ class Law:
         arrays = Law.of(self.family, **parameters).parameters
         return replace(self, parameters=self.parameters | arrays)
 
+    @property
+    def finite(self) -> dict[str, Array]:
+        """The parameters, less an infinite bound, which PyMC wants left out."""
+        return {name: v for name, v in self.parameters.items() if np.isfinite(v).any()}
+
     def dist(self, **symbolic: Variable) -> Variable:
-        finite = {name: v for name, v in self.parameters.items() if np.isfinite(v).any()}
-        return getattr(pm, self.family).dist(**finite | symbolic, **self.options)
+        return getattr(pm, self.family).dist(**self.finite | symbolic, **self.options)
 
     @property
     def support(self) -> Hashable:
@@ -166,8 +170,7 @@ class PriorTilts:
             return False
 
     def _part(self, name: str, law: Law, sign: float) -> Part:
-        finite = {n: v for n, v in law.parameters.items() if np.isfinite(v).any()}
-        value = self._flat.joint.inputs[name]
+        finite, value = law.finite, self._flat.joint.inputs[name]
         key = (
             value.type,
             law.family,

@@ -48,8 +48,8 @@ class Watch:
 
     def __init__(self, run: Run, quantities: Quantities) -> None:
         self.quantities, self._weights = quantities, run.draws.weights
-        self._own = quantities.variables(run.flat, run.values)
-        self.columns = quantities.matrix(self._own, run.draws.shape)
+        self.variables = quantities.variables(run.flat, run.values)
+        self.columns = quantities.matrix(self.variables, run.draws.shape)
         for claim, truth in zip(
             quantities.claims, self.columns.T[quantities.scalars :], strict=True
         ):
@@ -74,7 +74,10 @@ class Watch:
 
     def of_the_run(self) -> Reading:
         zero, none = np.zeros(self.columns.shape[1]), [list[Problem]() for _ in self.columns.T]
-        before, (errors, draws) = self.before, self._precision(self.before, self.columns, self._own)
+        before, (errors, draws) = (
+            self.before,
+            self._precision(self.before, self.columns, self.variables),
+        )
         tours = before.weights.effective_tours
         return Reading("run", before.value, errors, zero, zero, zero + 1, draws, tours, none)
 

@@ -82,19 +82,20 @@ def overturn(watch: Watch, claim: int, units: Units, prob: float, asker: Asker) 
     run, column = asker.run, watch.quantities.scalars + claim
     most = max(int(LARGEST_SHARE * len(units)), min(_FEW, len(units) // 2))
 
-    def trial(reading: Reading, draws: Draws, values: Values) -> _Trial:
+    def trial(reading: Reading, draws: Draws, values: Values, variables: Values) -> _Trial:
         point = Point(0, float(reading.after[column]), float(reading.draws[column]))
-        return _Trial(reading, point, draws, values, watch.quantities.variables(run.flat, values))
+        return _Trial(reading, point, draws, values, variables)
 
     def without(elements: Array) -> _Trial:
         change = Without(units.name, elements)
         answer, reading = watch.answered(
             change, f"{units.name} less {len(elements)}", _AMONG, asker
         )
-        return trial(reading, answer.weighted, answer.values)
+        variables = watch.quantities.variables(run.flat, answer.values)
+        return trial(reading, answer.weighted, answer.values, variables)
 
     order, held = np.empty(0, int), 0
-    last = trial(watch.of_the_run(), run.draws, run.values)
+    last = trial(watch.of_the_run(), run.draws, run.values, watch.variables)
     while last.point.side(prob) >= 0 and len(order) < most:
         held = len(order)
         more = _next_to_drop(watch.quantities.claims[claim], last, order, most, prob, units, asker)

@@ -193,8 +193,7 @@ class Agenda:
     def _by_influence(self, units: Units, watch: Watch, crew: Crew) -> Array:
         """The units, by the largest first-order shift that each makes, in standard deviations."""
         run, quantities = self._asker.run, watch.quantities
-        variables = quantities.variables(run.flat, run.values)
-        supports = [support_for(claim, variables, run.draws) for claim in quantities.claims]
+        supports = [support_for(claim, watch.variables, run.draws) for claim in quantities.claims]
         columns = np.column_stack([watch.columns[:, : quantities.scalars], *supports])
         with np.errstate(all="ignore"):
             scores = np.nan_to_num((columns - columns.mean(axis=0)) / columns.std(axis=0))
