@@ -2,6 +2,8 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 
 from examples.radon import radon as radon_model
 from tests.models import load_data
@@ -24,6 +26,73 @@ def wells(rows=None):
     with pm.Model() as model:
         beta = pm.Normal("beta", 0, 2.5, shape=4)
         pm.Bernoulli("y", logit_p=pm.Data("X", data["X"]) @ beta, observed=data["y"])
+    return model
+
+
+def correlated_slopes():
+    data = load_data("radon_mn")
+    county, scales = data["county_idx"] - 1, pm.Exponential.dist(1)
+    with pm.Model() as model:
+        root, _, _ = pm.LKJCholeskyCov("chol", n=2, eta=2, sd_dist=scales)
+        mean = pm.Normal("mean", 0, 5, shape=2)
+        effects = mean + (root @ pm.Normal("z", shape=(2, int(data["J"])))).T
+        level = effects[county, 0] + effects[county, 1] * data["floor_measure"]
+        pm.Normal("y", level, pm.Exponential("sigma", 1), observed=data["log_radon"])
+    return model
+
+
+def hsgp():
+    data = load_data("mcycle_gp")
+
+    def process(name, basis, frequencies):
+        sd = pm.HalfStudentT(f"sd_{name}", nu=3, sigma=36)
+        length = pm.InverseGamma(f"length_{name}", 1.124909, 0.0177)
+        spectrum = np.sqrt(2 * np.pi) * length * pt.exp(-0.5 * length**2 * frequencies[:, 0] ** 2)
+        return basis @ (sd * pt.sqrt(spectrum) * pm.Normal(f"z_{name}", shape=len(frequencies)))
+
+    with pm.Model() as model:
+        f = process("f", data["Xgp_1"], data["slambda_1"])
+        g = process("g", data["Xgp_sigma_1"], data["slambda_sigma_1"])
+        a, b = pm.StudentT("a", nu=3, mu=-13, sigma=36), pm.StudentT("b", nu=3, mu=0, sigma=10)
+        pm.Normal("Y", a + f, pt.exp(b + g), observed=data["Y"])
+    return model
+
+
+def horseshoe():
+    data = load_data("ovarian")
+    x = data["x"][:, :200]
+    with pm.Model() as model:
+        tau, local = pm.HalfCauchy("tau", 0.02), pm.HalfCauchy("local", 1, shape=x.shape[1])
+        slab = 4 * pm.InverseGamma("slab", 2, 2)
+        scale = tau * pt.sqrt(slab * local**2 / (slab + tau**2 * local**2))
+        beta = scale * pm.Normal("z", shape=x.shape[1])
+        pm.Bernoulli("y", logit_p=pm.Normal("intercept", 0, 5) + x @ beta, observed=data["y"])
+    return model
+
+
+def hmm():
+    def forward(emission, before, log_moves):
+        return pt.logsumexp(before[:, None] + log_moves, axis=0) + emission
+
+    y = load_data("hmm_example")["y"]
+    with pm.Model() as model:
+        moves = pm.Dirichlet("moves", np.ones(2), shape=(2, 2))
+        ordered = pm.distributions.transforms.ordered
+        means = pm.Normal("means", [3, 10], 1, transform=ordered, initval=np.array([3.0, 10.0]))
+        emissions = pm.logp(pm.Normal.dist(means, 1), y[:, None])
+        states = pytensor.scan(
+            forward, emissions[1:], emissions[0], pt.log(moves), return_updates=False
+        )
+        pm.Potential("y", pt.logsumexp(states[-1]))
+    return model
+
+
+def network():
+    data = wells_data(300)
+    x = data["X"][:, 1:3] - data["X"][:, 1:3].mean(axis=0)
+    with pm.Model() as model:
+        hidden = pt.tanh(x @ pm.Normal("inner", shape=(2, 5)) + pm.Normal("bias", shape=5))
+        pm.Bernoulli("y", logit_p=hidden @ pm.Normal("outer", shape=5), observed=data["y"])
     return model
 
 
@@ -74,3 +143,11 @@ def kidiq_with_a_switch():
         mean += pm.Bernoulli("included", 0.2) * pm.Normal("c", 0, 2) * school
         pm.Normal("y", mean, pm.HalfNormal("sigma", 30), observed=data["kid_score"])
     return model
+
+
+EVERYDAY_SET = {
+    build.__name__: build
+    for build in (
+        correlated_slopes, hsgp, horseshoe, hmm, election, lsat, level_and_season, network
+    )
+}  # fmt: skip
