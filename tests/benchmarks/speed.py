@@ -1,120 +1,129 @@
-"""Effective draws a second of ``rg.sample``, beside nutpie and ``pm.sample``.
+"""Effective draws a CPU second of ``rg.sample``, beside nutpie and ``pm.sample``.
 
-Run ``python -m tests.benchmarks.speed``. Every sampler makes chains of 1,000 draws on the same
-cores, after its own default warm-up: 4 chains, or for the slow ``pm.sample`` one a core. Each model
-and sampler gets a new process and an empty PyTensor cache; the cold time is that of compiling and
-one run. ESS is ArviZ's, the smallest over the free variables. ESS a second counts the whole
-sampling call with its warm-up, but not compilation; for ``pm.sample`` it counts only the time that
-PyMC itself reports. Figures are geometric means over the seeds, and a sampler that has used its
-time budget gets no further seed. A run that passes the time limit is given up.
+Run ``python -m tests.benchmarks.speed``. Every sampler makes 4 chains of 1,000 draws on one core,
+after its own default warm-up. Each model and sampler gets a new process and an empty PyTensor
+cache; the cold time is that of compiling and one run. ESS is ArviZ's, the smallest over the free
+variables that vary. ESS a second counts the whole sampling call with its warm-up, but not
+compilation; for ``pm.sample`` it counts only the time that PyMC itself reports. A model's figures
+are medians over the seeds, and nutpie's are those of its best adaptation. An adaptation is given up
+once it has run so long that it would lose with two effective draws a draw. Models with discrete
+variables, which nutpie cannot sample, are compared with ``pm.sample``.
 """
 
 import argparse
 import json
 import logging
 import os
-import signal
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from time import perf_counter
 
 import arviz as az
 import numpy as np
 import pymc as pm
-from scipy.stats import gmean
 
 import pymc_regen as rg
+from tests.discrete import DISCRETE_SET
+from tests.everyday import EVERYDAY_SET
 from tests.models import BENCHMARK_SET, benchmark_model
 
-SAMPLERS = ("regen", "nutpie", "pymc")
+BUILDERS = {name: partial(benchmark_model, name) for name in BENCHMARK_SET}
+BUILDERS |= EVERYDAY_SET | DISCRETE_SET
 CHAINS, DRAWS = 4, 1000
+COMPARED = ("bulk", "tail", "cold")
+
+
+def cpu_seconds():
+    """Those of this process and its children, such as a C compiler."""
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system
 
 
 def timed(function, *arguments, **options):
-    start = perf_counter()
-    return function(*arguments, **options), perf_counter() - start
+    start = cpu_seconds()
+    return function(*arguments, **options), cpu_seconds() - start
 
 
-def regen_runs(model, cores):
+def regen_runs(model, _):
     def run(seed, limit):
-        options = {"chains": CHAINS, "cores": cores, "progressbar": False, "random_seed": seed}
+        options = {"chains": CHAINS, "cores": 1, "progressbar": False, "random_seed": seed}
         trace, seconds = timed(rg.sample, DRAWS, model=model, **options)
         return trace, seconds, cold or seconds
 
     cold = None
     cold = run(1000, None)[1]
-    return {"regen": run}
+    return {"": run}
 
 
-def nutpie_runs(model, cores):
+def nutpie_runs(model, adaptations):
     import nutpie
 
-    compiled, compiling = timed(nutpie.compile_pymc_model, model)
+    def runner(adaptation, compiled, compiling):
+        def run(seed, limit):
+            options = {"draws": DRAWS, "chains": CHAINS, "cores": 1, "adaptation": adaptation}
+            options |= {"progress_bar": False, "save_warmup": False, "blocking": False}
+            start = cpu_seconds()
+            sampler = nutpie.sample(compiled, seed=seed + 1, **options)
+            try:
+                trace = sampler.wait(timeout=limit)
+            except TimeoutError:
+                sampler.cancel()
+                raise
+            seconds = cpu_seconds() - start
+            return trace, seconds, compiling + seconds
 
-    def run(adaptation, seed, limit):
-        options = {"draws": DRAWS, "chains": CHAINS, "cores": cores, "adaptation": adaptation}
-        options |= {"progress_bar": False, "save_warmup": False, "blocking": False}
-        start = perf_counter()
-        sampler = nutpie.sample(compiled, seed=seed + 1, **options)
-        try:
-            trace = sampler.wait(timeout=limit)
-        except TimeoutError:
-            sampler.cancel()
-            raise
-        seconds = perf_counter() - start
-        return trace, seconds, compiling + seconds
+        return run
 
-    return {"diagonal": partial(run, "diag"), "low rank": partial(run, "low_rank")}
+    with_numba = timed(nutpie.compile_pymc_model, model)
+    with_jax = partial(timed, nutpie.compile_pymc_model, backend="jax", gradient_backend="jax")
+    return {a: runner(a, *(with_jax(model) if a == "flow" else with_numba)) for a in adaptations}
 
 
-def pymc_runs(model, cores):
+def pymc_runs(model, _):
     options = {"model": model, "nuts_sampler": "pymc", "compute_convergence_checks": False}
-    options |= {"chains": cores, "cores": cores, "progressbar": False}
-
-    def give_up(*_):
-        raise TimeoutError
+    options |= {"chains": CHAINS, "cores": 1, "progressbar": False}
 
     def run(seed, limit):
-        signal.signal(signal.SIGALRM, give_up)
-        signal.alarm(round(limit))
         trace, seconds = timed(pm.sample, DRAWS, random_seed=seed, **options)
-        signal.alarm(0)
         return trace, trace.posterior.attrs["sampling_time"], seconds
 
-    return {"pymc": run}
+    return {"": run}
+
+
+def smallest_ess(trace, names, method):
+    """ArviZ gives a quantity that never varies the number of draws, or NaN."""
+    sizes = az.ess(trace, var_names=names, method=method)
+    return float(np.nanmin(np.concatenate([sizes[name].values.ravel() for name in names])))
 
 
 def measure(name, sampler, options):
     """In a process of its own: the figures of the sampler's best mode, or None if all gave up."""
     logging.getLogger("pymc").setLevel(logging.CRITICAL)
     warnings.simplefilter("ignore")
-    model = benchmark_model(name)
+    model = BUILDERS[name]()
     names = [rv.name for rv in model.free_RVs]
     prepare = {"regen": regen_runs, "nutpie": nutpie_runs, "pymc": pymc_runs}[sampler]
     results, limit = [], options.limit
-    for mode, run in prepare(model, options.cores).items():
+    for mode, run in prepare(model, options.adaptations).items():
         rows = []
-        while len(rows) < options.seeds and sum(row["seconds"] for row in rows) < options.budget:
+        for seed in range(options.seeds):
             try:
-                trace, seconds, cold = run(len(rows), limit)
+                trace, seconds, cold = run(seed, limit)
             except TimeoutError:
                 break
             row = {"seconds": seconds, "cold": cold}
-            row["divergences"] = int(trace.sample_stats["diverging"].sum())
+            row["divergences"] = int(np.sum(trace.sample_stats.get("diverging", 0)))
             row["tours"] = 1000 * float(np.mean(trace.sample_stats.get("regeneration", 0)))
-            for method in ("bulk", "tail"):
-                sizes = az.ess(trace, var_names=names, method=method)
-                row[method] = min(float(sizes[n].min()) for n in names) / seconds
-            rows.append(row)
+            rows.append(row | {m: smallest_ess(trace, names, m) / seconds for m in COMPARED[:2]})
         if rows:
-            means = {key: gmean([row[key] for row in rows]) for key in ("bulk", "tail")}
-            means |= {key: np.mean([row[key] for row in rows]) for key in ("tours", "divergences")}
-            results.append(means | {"cold": rows[0]["cold"], "seeds": len(rows), "mode": mode})
-            # Past this, another mode would lose even with two effective draws a draw.
-            limit = min(limit, 1 + 2 * CHAINS * DRAWS / means["bulk"])
+            result = {key: np.median([row[key] for row in rows]) for key in rows[0]}
+            result |= {"divergences": max(row["divergences"] for row in rows), "mode": mode}
+            results.append(result | {"cold": rows[0]["cold"], "seeds": len(rows)})
+            limit = min(limit, 1 + 2 * CHAINS * DRAWS / result["bulk"])
     if not results:
         return None
     best = max(results, key=lambda result: result["bulk"])
@@ -124,6 +133,7 @@ def measure(name, sampler, options):
 def in_new_process(name, sampler, options):
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        environment["RAYON_NUM_THREADS"] = "1"
         if not options.keep_cache:
             environment["PYTENSOR_FLAGS"] = f"base_compiledir={cache}"
         command = [sys.executable, "-m", __spec__.name, *sys.argv[1:], "--only", name, sampler]
@@ -131,14 +141,50 @@ def in_new_process(name, sampler, options):
     return json.loads(output.stdout.splitlines()[-1])
 
 
+def peer_of(name):
+    return "pymc" if name in DISCRETE_SET else "nutpie"
+
+
+def report(names, results):
+    """``results`` yields ours and the peer's for each model in turn."""
+    print(
+        "| model | peer | bulk ESS/s: ours / peer's | tail ESS/s | cold, s | most divergences "
+        "| seeds | tours per 1,000 | bulk, × peer | tail, × peer | cold, × peer |"
+    )
+    print("|---" * 11 + "|")
+    ratios = {}
+    for name in names:
+        ours, theirs = pair = next(results), next(results)
+        cells = [f"{peer_of(name)} {theirs['mode'] if theirs else ''}".strip()]
+        cells += [
+            " / ".join(f"{result[key]:,.0f}" if result else "–" for result in pair)
+            for key in (*COMPARED, "divergences", "seeds")
+        ]
+        cells.append(f"{ours['tours']:.0f}")
+        if theirs:
+            row = [ours[key] / theirs[key] for key in COMPARED]
+            ratios.setdefault(peer_of(name), []).append(row)
+            cells += [f"{ratio:.2f}" for ratio in row]
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+    for peer, rows in ratios.items():
+        worst = [*np.min(rows, axis=0)[:2], np.max(rows, axis=0)[2]]
+        for label, row in (("median", np.median(rows, axis=0)), ("worst", worst)):
+            print(f"| {label} | {peer} {'| ' * 7}" + " | ".join(f"{r:.2f}" for r in row) + " |")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", nargs="+", choices=BENCHMARK_SET, default=BENCHMARK_SET)
-    parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=SAMPLERS)
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--budget", type=float, default=5, help="seconds a model and sampler")
-    parser.add_argument("--limit", type=float, default=75, help="seconds a run")
-    parser.add_argument("--cores", type=int, default=2)
+    parser.add_argument("--models", nargs="+", choices=BUILDERS, default=list(BUILDERS))
+    parser.add_argument(
+        "--adaptations",
+        nargs="+",
+        choices=("diag", "low_rank", "flow"),
+        default=("diag", "low_rank"),
+        help="nutpie's; its flow needs jax and flowjax",
+    )
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--limit", type=float, default=120, help="seconds a run of nutpie")
+    parser.add_argument("--jobs", type=int, default=1, help="processes side by side")
     parser.add_argument("--keep-cache", action="store_true", help="quicker, but no longer cold")
     parser.add_argument("--only", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -146,28 +192,11 @@ def main():
         print(json.dumps(measure(*options.only, options)))
         return
 
-    in_new_process("eight_schools", "regen", options)  # our own kernels compile once an install
-    peers = " / ".join(options.samplers)
-    print(
-        f"| model | bulk ESS/s: {peers} | tail ESS/s | cold, s | divergences | seeds "
-        "| nutpie's mode | tours per 1,000 | bulk, × nutpie | tail, × nutpie | cold, × nutpie |"
-    )
-    print("|---" * 11 + "|")
-    ratios = []
-    for name in options.models:
-        found = {sampler: in_new_process(name, sampler, options) for sampler in options.samplers}
-        ours, theirs = found.get("regen"), found.get("nutpie")
-        cells = [
-            " / ".join(f"{result[key]:,.0f}" if result else "–" for result in found.values())
-            for key in ("bulk", "tail", "cold", "divergences", "seeds")
-        ]
-        cells += [theirs["mode"] if theirs else "", f"{ours['tours']:.0f}" if ours else ""]
-        if ours and theirs:
-            ratios.append([ours[key] / theirs[key] for key in ("bulk", "tail", "cold")])
-            cells += [f"{ratio:.2f}" for ratio in ratios[-1]]
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
-    if ratios:
-        print(f"| geometric mean {'| ' * 8}" + " | ".join(f"{r:.2f}" for r in gmean(ratios)) + " |")
+    for name in ("eight_schools", "change_point"):  # our own kernels compile once an install
+        in_new_process(name, "regen", options)
+    tasks = [(name, sampler) for name in options.models for sampler in ("regen", peer_of(name))]
+    with ThreadPoolExecutor(options.jobs) as pool:
+        report(options.models, pool.map(lambda task: in_new_process(*task, options), tasks))
 
 
 if __name__ == "__main__":
