@@ -25,8 +25,9 @@ class FastDensity(NamedTuple):
 def fast_density(flat: FlatModel, may_compile: bool = True) -> FastDensity:
     """At the present data. The choice rests on the model alone, so that a seed fixes the result."""
     observed = sum(data_sizes([flat.model.rvs_to_values[rv] for rv in flat.model.observed_RVs]))
-    if may_compile and observed + flat.layout.size > _WORTH_COMPILING:
-        if not (is_compiled(flat) or flat.layout.discrete.any()):
+    large = observed + flat.layout.size > _WORTH_COMPILING
+    if may_compile and large and not flat.layout.discrete.any():  # labels may be summed out
+        if not is_compiled(flat):
             _log.info("Compiling the model...")
         with suppress(NotCompilableError):
             target = compiled_model(flat, check=True).target()

@@ -331,13 +331,13 @@ class FlatModel(ModelView):
     @cached_property
     def _logp(self) -> Callable[[Array], Array]:
         position, [logp] = self.flat_graph(gradient=False)
-        return self.compile(position, logp)
+        return self.compile([position], logp)
 
-    def compile(self, position: Variable, outputs: Any, mode: str | None = None) -> Any:
-        """A PyTensor function of the flat input, with parameter checks as the model wants them."""
+    def compile(self, inputs: list[Variable], outputs: Any, mode: str | None = None) -> Any:
+        """A PyTensor function of flat inputs, with parameter checks as the model wants them."""
         with self.model:
             return pm.compile(
-                [position], outputs, mode=mode, on_unused_input="ignore", trust_input=True
+                inputs, outputs, mode=mode, on_unused_input="ignore", trust_input=True
             )
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_regen._engine.moves.discrete import MOST_GIBBS_VALUES, PROPOSALS
 from pymc_regen._kernels.atom_plan import Costs
 from pymc_regen._kernels.compiled.target import CompiledTarget
 from pymc_regen._reentry.layers.whitening import WORK_A_DIRECTION
@@ -17,6 +18,11 @@ def affordable_rank(target: CompiledTarget, size: int) -> int:
 
 def leapfrog_work(target: CompiledTarget, maps: TransportMixture) -> float:
     return target.work + 2 * maps.work()
+
+
+def sweep_evaluations(target: CompiledTarget) -> float:
+    others = target.ranges[1] - target.ranges[0]
+    return float(np.where(others < MOST_GIBBS_VALUES, others, PROPOSALS).sum())
 
 
 def costs_of(target: CompiledTarget, maps: TransportMixture, steps: float, spent: float) -> Costs:

@@ -9,12 +9,14 @@ import math
 
 import numpy as np
 
+from pymc_regen._engine.moves.discrete import sweep
 from pymc_regen._engine.moves.hamiltonian import hamiltonian
 from pymc_regen._engine.moves.reentry import reenter
 from pymc_regen._engine.moves.tempering import change_level
 from pymc_regen._engine.state import Chain, Row, locate
 from pymc_regen._jit import inlined, kernel
 from pymc_regen._kernels.compiled.target import log_density, log_density_and_gradient
+from pymc_regen._reentry.categorical import spans
 from pymc_regen._reentry.vectors import copy
 from pymc_regen._types import Array
 
@@ -25,6 +27,7 @@ LOST = -1
 @inlined
 def _explore(chain: Chain, info: Row, rng: np.random.Generator) -> None:
     """The moves that keep the law of the chain's level, in the order in which they are made."""
+    sweep(chain, info, rng)
     hamiltonian(chain, info, rng)
 
 
@@ -68,9 +71,12 @@ def fill(
                 return row
             tours -= 1
         info.lp, info.log_weight = state.logp, state.logp - state.log_phi
+        if not spans(chain.histograms, chain.discrete):
+            info.log_weight = np.inf
         if math.isnan(info.energy):  # that of the draw with a momentum of its own
             info.energy = rng.standard_gamma(len(chain.x) / 2) - state.logp - state.log_jacobian
         copy(chain.x, positions[row])
+        copy(chain.discrete, positions[row, len(chain.x) :])
         if len(gradients):
             if not state.has_gradient:
                 log_density_and_gradient(chain.target, chain.x, chain.gradient)

@@ -9,7 +9,9 @@ from pymc_regen._engine.loop import LOST, fill
 from pymc_regen._engine.settings import Settings
 from pymc_regen._engine.state import BLANK_INFO, new_chain
 from pymc_regen._kernels.compiled.target import CompiledTarget
+from pymc_regen._reentry.categorical import Histograms
 from pymc_regen._reentry.transport import TransportMixture
+from pymc_regen._stored import typed
 from pymc_regen._types import Array, Block
 
 _SHOWN = [n for n in BLANK_INFO.dtype.names or () if n not in ("regeneration", "log_weight")]
@@ -47,17 +49,18 @@ def advance(
     draws: int,
     rng: np.random.Generator,
     *,
+    histograms: Histograms | None = None,
     tours: int | None = None,
     gradients: bool = False,
 ) -> Draws:
     """Make ``draws`` draws, or fewer if that would start more than ``tours`` tours."""
-    chain = new_chain(target.addresses, maps, settings)
-    if after is not None:
-        chain.x[:] = after
+    histograms = Histograms.none(len(maps.dof)) if histograms is None else typed(histograms)
+    chain = new_chain(target, maps, histograms, settings)
     size = len(chain.x)
-    made = Draws(
-        np.empty((draws, size)), np.empty((draws * gradients, size)), BLANK_INFO.repeat(draws)
-    )
+    if after is not None:
+        chain.x[:], chain.discrete[:] = after[:size], after[size:]
+    positions = np.empty((draws, size + len(chain.discrete)))
+    made = Draws(positions, np.empty((draws * gradients, size)), BLANK_INFO.repeat(draws))
     rows = fill(chain, after is not None, draws if tours is None else int(tours), rng, *made)
     if rows == LOST:
         raise RuntimeError(

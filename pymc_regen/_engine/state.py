@@ -8,7 +8,8 @@ import numpy as np
 from pymc_regen._engine.settings import Settings
 from pymc_regen._jit import inner
 from pymc_regen._kernels.compiled.nuts import STATE, workspace
-from pymc_regen._kernels.compiled.target import Addresses
+from pymc_regen._kernels.compiled.target import Addresses, CompiledTarget
+from pymc_regen._reentry.categorical import Histograms, log_mass_at
 from pymc_regen._reentry.transport import TransportMixture, log_term, new_tape, to_base
 from pymc_regen._types import Array
 
@@ -52,13 +53,20 @@ _FIRST_STATE = _row(
 
 
 class Chain(NamedTuple):
-    """A chain at ``x``, of which ``state`` says the rest. The last four are scratch space."""
+    """A chain at ``x`` and ``discrete``, of which ``state`` says the rest.
+
+    ``maps`` and ``histograms`` make up φ. The last four are scratch space.
+    """
 
     target: Addresses
+    table: Array  # held for the sake of ``target``, which points into it
+    ranges: Array
     maps: TransportMixture
+    histograms: Histograms
     settings: Settings
     state: Row
     x: Array
+    discrete: Array
     gradient: Array
     z: Array
     tape: Array
@@ -66,18 +74,29 @@ class Chain(NamedTuple):
     tree: Array  # NUTS's workspace, in which x and its gradient lie
 
 
-def new_chain(target: Addresses, maps: TransportMixture, settings: Settings) -> Chain:
+def new_chain(
+    target: CompiledTarget, maps: TransportMixture, histograms: Histograms, settings: Settings
+) -> Chain:
     size = maps.origin.shape[1]
     tree = workspace(size, settings.max_depth)
     scratch = np.empty(size), new_tape(size), np.empty((2, size)), tree
     x, gradient = tree[STATE]
-    return Chain(target, maps, settings, _FIRST_STATE.copy()[0], x, gradient, *scratch)
+    addresses, discrete, table = target.for_one_chain()
+    fixed = addresses, table, target.ranges, maps, histograms, settings
+    return Chain(*fixed, _FIRST_STATE.copy()[0], x, discrete, gradient, *scratch)
 
 
 @inner
 def log_term_at(chain: Chain, c: int) -> float:
     """Log of component c's share times its density, at x."""
-    return log_term(chain.maps, c, chain.z, to_base(chain.maps, c, chain.x, chain.z, chain.tape))
+    return log_term_of(chain, c, to_base(chain.maps, c, chain.x, chain.z, chain.tape))
+
+
+@inner
+def log_term_of(chain: Chain, c: int, log_jacobian: float) -> float:
+    """The same, when z is the base point of x."""
+    discrete = log_mass_at(chain.histograms, c, chain.discrete)
+    return log_term(chain.maps, c, chain.z, log_jacobian) + discrete
 
 
 @inner
@@ -86,7 +105,7 @@ def locate(chain: Chain, rng: np.random.Generator) -> None:
     state = chain.state
     for c in range(len(chain.maps.dof)):
         log_jacobian = to_base(chain.maps, c, chain.x, chain.z, chain.tape)
-        term = log_term(chain.maps, c, chain.z, log_jacobian)
+        term = log_term_of(chain, c, log_jacobian)
         state.log_phi = term if c == 0 else np.logaddexp(state.log_phi, term)
         if c == 0 or rng.random() < math.exp(term - state.log_phi):
             state.component, state.log_jacobian = c, log_jacobian

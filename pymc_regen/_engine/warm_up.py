@@ -9,18 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_regen._engine.costs import affordable_rank, costs_of, leapfrog_work
+from pymc_regen._engine.costs import affordable_rank, costs_of, leapfrog_work, sweep_evaluations
 from pymc_regen._engine.ladder import Ladder, atom_ladder, one_level, tune_ladder
 from pymc_regen._engine.run import Draws, advance, join
 from pymc_regen._engine.settings import Settings
 from pymc_regen._kernels.atom_plan import make_plan
 from pymc_regen._kernels.compiled.target import CompiledTarget
+from pymc_regen._reentry.categorical import Histograms, fit_histograms
 from pymc_regen._reentry.density import trial_weights
-from pymc_regen._reentry.fit import Fit, fit_modes, weigh_modes
+from pymc_regen._reentry.fit import Fit, fit_modes, mixture_of, weigh_modes
 from pymc_regen._reentry.fit_whitening import matched_spread
 from pymc_regen._reentry.fitted import FittedDensity
 from pymc_regen._reentry.layers.whitening import Whitening
-from pymc_regen._reentry.transport import TransportMixture, combine, component
+from pymc_regen._reentry.transport import TransportMixture, component
 from pymc_regen._types import Array, Pilot
 
 SHORTEST_WARM_UP = 150
@@ -48,6 +49,7 @@ class _Walker:
     position: Array
     rng: np.random.Generator
     map: TransportMixture
+    histograms: Histograms | None
     step_size: float = 0.25
     ladder: Ladder = field(default_factory=one_level)
     nuts_share: float = 1.0
@@ -77,14 +79,19 @@ class WarmUp:
     each: Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
     report: Callable[[int], None]
     careful_share: float = 0.0
+    _size: int = field(init=False)
 
     def run(self, starts: Sequence[Array], tune: int) -> tuple[Tuning, list[Draws]]:
         """What tuning decided, and each pilot's draws."""
         generators = self.rng.spawn(len(starts))
-        walkers = [_Walker(x, rng, component(x)) for x, rng in zip(starts, generators, strict=True)]
+        self._size = size = len(starts[0]) - self.target.ranges.shape[1]  # the continuous ones
+        walkers = [
+            _Walker(x, rng, component(x[:size]), _spanning(x[None, size:]))
+            for x, rng in zip(starts, generators, strict=True)
+        ]
         self._approach(walkers)
         left = tune - sum(length for length, _ in _APPROACH)
-        done, modes, log_shares = 0, [walkers], np.zeros(1)
+        done, modes = 0, [walkers]
         for share, depth in _WINDOWS:
             length = max(8, round(share * left) - done)
             self._walk(walkers, length, depth)
@@ -93,13 +100,14 @@ class WarmUp:
                 self._heed_divergences(walkers)
             weights = np.concatenate([w.history[-1].stats["log_weight"] for w in walkers])
             good = _GOOD_FIT[share == _WINDOWS[-1][0]]
-            if weights.std() > good or len(modes) > 1 or share == _WINDOWS[0][0]:
-                modes, log_shares = self._refit(walkers, 20 + round(0.65 * done), share)
+            fits = np.isfinite(weights).all() and weights.std() <= good
+            if not fits or len(modes) > 1 or share == _WINDOWS[0][0]:
+                modes, density = self._refit(walkers, 20 + round(0.65 * done), share)
             else:
                 for walker in walkers:
                     walker.plan_reentry(weights)
         self._walk(walkers, left - done, self.max_depth, for_fit=False)
-        return self._conclude(modes, log_shares), [join(w.history) for w in walkers]
+        return self._conclude(modes, density), [join(w.history) for w in walkers]
 
     def _approach(self, walkers: list[_Walker]) -> None:
         """Each pilot heads for the posterior alone, with a diagonal map."""
@@ -107,11 +115,14 @@ class WarmUp:
             self._walk(walkers, length, depth)
             for walker in walkers:
                 x, g, _ = walker.history[-1].rows(slice(length // 3, None))
+                x, walker.histograms = x[:, : self._size], _spanning(x[:, self._size :])
+                if not self._size:
+                    continue
                 [before] = walker.map.layers.whitening.scale
                 scale = matched_spread(x - x.mean(axis=0), g - g.mean(axis=0), before)
                 walker.step_size *= np.min(before / scale)
                 walker.step_size = min(1.0, max(walker.step_size, 0.25 * (x != x[0]).any()))
-                walker.map = component(walker.position, Whitening.diagonal(scale))
+                walker.map = component(walker.position[: self._size], Whitening.diagonal(scale))
 
     def _walk(self, walkers: list[_Walker], length: int, depth: int, for_fit: bool = True) -> None:
         last = walkers[0].history[-1].stats["n_evaluations"].mean() if walkers[0].history else 8
@@ -128,14 +139,11 @@ class WarmUp:
                 target_accept=self.target_accept,
             )
             free = for_fit and len(walker.ladder.betas) == 1  # NUTS has the gradients already
+            go = partial(advance, self.target, walker.map, settings, histograms=walker.histograms)
             parts = []
             for start in range(0, length, piece):
-                count, at = min(piece, length - start), walker.position
-                parts.append(
-                    advance(
-                        self.target, walker.map, settings, at, count, walker.rng, gradients=free
-                    )
-                )
+                count = min(piece, length - start)
+                parts.append(go(walker.position, count, walker.rng, gradients=free))
                 walker.position = parts[-1].positions[-1]
                 self.report(count)
             walker.history.append(join(parts))
@@ -158,18 +166,23 @@ class WarmUp:
         gradients = (
             tail.gradients if recorded else self.target.logp_and_grad_batch(tail.positions)[1]
         )
+        gradients = np.pad(gradients, [(0, 0), (0, self.target.ranges.shape[1])])
         return Pilot(tail.positions, tail.stats["lp"], gradients)
 
     def _refit(
         self, walkers: list[_Walker], recent: int, share: float
-    ) -> tuple[list[list[_Walker]], Array]:
-        """Give each mode's pilots a map fitted to their last ``recent`` draws."""
-        size = len(walkers[0].position)
+    ) -> tuple[list[list[_Walker]], FittedDensity]:
+        """Give each mode's pilots a map fitted to their last ``recent`` draws, and mix the maps."""
+        size = max(1, self._size)
         rows = min(_FIT_ROWS + _FIT_ROWS_A_COORDINATE * size, _MOST_FIT_ROWS)
         stride = -(-recent * len(walkers) // rows)
         pilots = list(self.each(lambda walker: self._recent(walker, recent, stride), walkers))
-        rank, discrete = affordable_rank(self.target, size), np.zeros(size, bool)
-        modes = fit_modes(pilots, discrete, self.blocks, rank, self.rng, incumbent=walkers[0].map)
+        rank = affordable_rank(self.target, size)
+        discrete = np.arange(len(walkers[0].position)) >= self._size
+        ranges, incumbent = self.target.ranges, walkers[0].map
+        modes = fit_modes(
+            pilots, discrete, self.blocks, rank, self.rng, incumbent=incumbent, ranges=ranges
+        )
         log_shares = np.zeros(len(modes))
         if len(modes) > 1 and share > _SETTLED:
             modes, log_shares = weigh_modes(modes, self.target.logp_batch, self.rng)
@@ -184,8 +197,10 @@ class WarmUp:
             reenters = share > _WINDOWS[0][0] and self._leads_back(mode.fit)
             for walker in group:
                 walker.map, walker.step_size = mode.fit.density.maps, step_size
+                walker.histograms = mode.fit.density.histograms
                 walker.plan_reentry(mode.fit.log_weights if reenters else None)
-        return groups, log_shares
+        whole = mixture_of(modes, log_shares, ranges) if modes[1:] else modes[0].fit
+        return groups, whole.density
 
     def _leads_back(self, fit: Fit) -> bool:
         """A few alike draws can weigh evenly under a density that is nowhere near them."""
@@ -193,16 +208,16 @@ class WarmUp:
         trials = trial_weights(self.target.logp_batch, fit.density, rng, _PROBES)
         return bool(trials.max() > fit.log_weights.mean() - _FARTHEST_PROBE)
 
-    def _conclude(self, modes: list[list[_Walker]], log_shares: Array) -> Tuning:
+    def _conclude(self, modes: list[list[_Walker]], density: FittedDensity) -> Tuning:
         """Choose the kernel from the last window, which no fit has seen."""
-        maps = combine([mode[0].map for mode in modes], log_shares)
-        density = FittedDensity(maps, np.zeros(maps.origin.shape[1], bool))
+        maps = density.maps
         step_size = np.array([_geometric_mean([w.step_size for w in mode]) for mode in modes])
         walkers = [walker for mode in modes for walker in mode]
         last = join([walker.history[-1] for walker in walkers])
         at_top = last.stats["lp"] - density.logpdf(last.positions)
         at_foot = partial(trial_weights, self.target.logp_batch, density, self.rng)
         steps = last.stats["n_steps"].sum() / max(1, np.count_nonzero(last.stats["n_steps"]))
+        steps += sweep_evaluations(self.target) / 2  # each is without a gradient
         spent = np.concatenate([part.stats["n_evaluations"] for part in walkers[0].history]).mean()
         costs = costs_of(self.target, maps, steps, spent)
         # NUTS does not move between modes.
@@ -213,7 +228,8 @@ class WarmUp:
             def one(i: int) -> Draws:
                 self.report(0)
                 settings = Settings(*ladder, step_size, max_depth=self.max_depth)
-                return advance(self.target, maps, settings, positions[i], draws, walkers[i].rng)
+                go = partial(advance, self.target, maps, settings, histograms=density.histograms)
+                return go(positions[i], draws, walkers[i].rng)
 
             return list(self.each(one, range(len(walkers))))
 
@@ -225,6 +241,11 @@ class WarmUp:
         return Tuning(density, settings)
 
 
+def _spanning(values: Array) -> Histograms | None:
+    """Before the first fit, histograms only tell a discrete move how far to reach."""
+    return fit_histograms([values], values.min(0), values.max(0)) if values.size else None
+
+
 def _geometric_mean(values: ArrayLike) -> float:
     return math.exp(np.log(values).mean())
 
@@ -232,9 +253,14 @@ def _geometric_mean(values: ArrayLike) -> float:
 def _refresh(parts: list[Draws]) -> float:
     """One minus the correlation across a NUTS move, in the coordinate that moves least."""
     jumps, count = 0.0, 0
+    varies = np.ptp(np.concatenate([part.positions for part in parts]), axis=0) > 0
     for part in parts:
         alone = ((part.stats["n_steps"] > 0) & (part.stats["regeneration"] == 0))[1:]
         x = part.positions
         jumps = jumps + (np.diff(x, axis=0)[alone] ** 2).sum(axis=0) / (2 * x.var(axis=0) + 1e-300)
         count += alone.sum()
-    return float(np.clip(np.min(jumps) / count, 0.05, 0.8)) if count > 50 else 0.5
+    return (
+        float(np.clip(np.min(jumps, where=varies, initial=count) / count, 0.05, 0.8))
+        if count > 50
+        else 0.5
+    )

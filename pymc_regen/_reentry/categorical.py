@@ -1,20 +1,24 @@
 """Independent histograms for the discrete coordinates of a re-entry density."""
 
+import math
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from pymc_regen._jit import inner
 from pymc_regen._stored import Key
 from pymc_regen._types import Array
 
 _MOST_BINS = 32
 _PSEUDO_COUNT = 0.5
+#: Stands for -inf in compiled code, where differences are taken. Its exponential is zero too.
+_UNSEEN = -1e7
 
 
 class Histograms(NamedTuple):
     """Bins of whole numbers from ``low`` to ``high``, with ``log_mass`` (component, variable, bin).
 
-    They span only the values seen: one beyond might index an array out of bounds in the model.
+    They span only values seen or known to be safe: another might index an array out of bounds.
     """
 
     low: Annotated[Array, Key("low")]
@@ -34,6 +38,13 @@ class Histograms(NamedTuple):
         terms = self.log_mass[:, np.arange(len(self.low)), bins] - np.log(self._extent(bins)[1])
         return np.where((values == clipped).all(axis=1), terms.sum(axis=-1), -np.inf)
 
+    @classmethod
+    def none(cls, components: int) -> "Histograms":
+        return cls(np.empty(0), np.empty(0), np.empty((components, 0, 1)))
+
+    def of_variables(self, which: Array) -> "Histograms":
+        return Histograms(self.low[which], self.high[which], self.log_mass[:, which].copy())
+
     @property
     def _width(self) -> Array:
         return np.ceil((self.high - self.low + 1) / _MOST_BINS)
@@ -44,6 +55,73 @@ class Histograms(NamedTuple):
     def _extent(self, bins: Array) -> tuple[Array, Array]:
         start = self.low + bins * self._width
         return start, np.minimum(self._width, self.high + 1 - start)
+
+
+@inner
+def log_mass_at(histograms: Histograms, c: int, values: Array) -> float:
+    """`Histograms.logpmf` of one point under component c."""
+    total = 0.0
+    for j in range(len(values)):
+        low, high = histograms.low[j], histograms.high[j]
+        if not low <= values[j] <= high:
+            total += _UNSEEN
+            continue
+        width = np.ceil((high - low + 1) / _MOST_BINS)
+        place = int(values[j] - low) // int(width)
+        total += histograms.log_mass[c, j, place]
+        if width > 1:
+            total -= math.log(min(width, high + 1 - low - place * width))
+    return total
+
+
+@inner
+def spans(histograms: Histograms, values: Array) -> bool:
+    inside = True
+    for j in range(len(values)):
+        inside &= histograms.low[j] <= values[j] <= histograms.high[j]
+    return inside
+
+
+@inner
+def draw_values(histograms: Histograms, c: int, rng: np.random.Generator, values: Array) -> None:
+    """`Histograms.sample` of one point from component c."""
+    for j in range(len(values)):
+        low, high = histograms.low[j], histograms.high[j]
+        width = np.ceil((high - low + 1) / _MOST_BINS)
+        place, last = 0, int(high - low) // int(width)
+        rest = rng.random() - math.exp(histograms.log_mass[c, j, 0])
+        while rest > 0 and place < last:
+            place += 1
+            rest -= math.exp(histograms.log_mass[c, j, place])
+        values[j] = low + place * width
+        if width > 1:
+            values[j] += np.floor(rng.random() * min(width, high + 1 - values[j]))
+
+
+def where_seen(log_weights: Array) -> Array:
+    """Those at points that the histograms span, if there are any. Elsewhere they are infinite."""
+    seen = log_weights != np.inf
+    return log_weights[seen] if seen.sum() > 1 else log_weights
+
+
+def span(seen: Array, ranges: Array | None) -> tuple[Array, Array]:
+    """The least and greatest of each column, with a margin as far as ``ranges`` are known."""
+    low, high = seen.min(axis=0), seen.max(axis=0)
+    if ranges is None:
+        return low, high
+    margin = 1 + (high - low) // 3
+    return np.maximum(low - margin, ranges[0]), np.minimum(high + margin, ranges[1])
+
+
+def side_by_side(parts: list[Histograms]) -> Histograms:
+    """The variables of each part in turn, under the same components."""
+    bins = max(part.log_mass.shape[-1] for part in parts)
+    masses = [
+        np.pad(mass, [(0, 0), (0, 0), (0, bins - mass.shape[-1])], constant_values=-np.inf)
+        for _, _, mass in parts
+    ]
+    low, high, _ = zip(*parts, strict=True)
+    return Histograms(np.concatenate(low), np.concatenate(high), np.concatenate(masses, axis=1))
 
 
 def fit_histograms(groups: list[Array], low: Array, high: Array) -> Histograms:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_regen._reentry.candidates import ModeSample, fit_component, hold_out
-from pymc_regen._reentry.categorical import fit_histograms
+from pymc_regen._reentry.categorical import fit_histograms, span
 from pymc_regen._reentry.constant import log_normaliser
 from pymc_regen._reentry.density import BatchDensity, trial_weights
 from pymc_regen._reentry.fitted import FittedDensity
@@ -60,9 +60,12 @@ def fit_reentry(
     modes = fit_modes(pilots, discrete, blocks, max_rank, rng, heavy=heavy)
     if len(modes) == 1:
         return modes[0].fit
-    modes, log_shares = weigh_modes(modes, logp_batch, rng)
+    return mixture_of(*weigh_modes(modes, logp_batch, rng))
+
+
+def mixture_of(modes: Sequence[Mode], log_shares: Array, ranges: Array | None = None) -> Fit:
     maps = combine([mode.fit.density.maps for mode in modes], log_shares)
-    return _tested(maps, [mode.sample for mode in modes], discrete)
+    return _tested(maps, [mode.sample for mode in modes], modes[0].fit.density.discrete, ranges)
 
 
 def fit_modes(
@@ -74,8 +77,12 @@ def fit_modes(
     *,
     heavy: bool = False,
     incumbent: TransportMixture | None = None,
+    ranges: Array | None = None,
 ) -> list[Mode]:
-    """Group the pilots by mode, and fit each. A lone mode keeps an ``incumbent`` that is better."""
+    """Group the pilots by mode, and fit each. A lone mode keeps an ``incumbent`` that is better.
+
+    ``ranges`` has the least and the greatest values that the discrete coordinates may be given.
+    """
     variables = [np.arange(len(discrete))[block] for block in blocks or [slice(None)]]
     rank_among_continuous = np.cumsum(~discrete) - 1
     variables = [rank_among_continuous[v] for v in variables if len(v) and not discrete[v].any()]
@@ -85,7 +92,7 @@ def fit_modes(
         rivals = [fit_component(_continuous(sample, discrete), variables, max_rank, rng, heavy)]
         if incumbent is not None and len(groups) == 1:
             rivals.append(incumbent)
-        fits = [_tested(maps, [sample], discrete) for maps in rivals]
+        fits = [_tested(maps, [sample], discrete, ranges) for maps in rivals]
         modes.append(Mode(group, sample, min(fits, key=lambda fit: fit.log_weights.mean())))
     return modes
 
@@ -109,13 +116,15 @@ def _log_mass(fit: Fit, logp_batch: BatchDensity | None, rng: np.random.Generato
     return float(np.median(fit.log_weights))
 
 
-def _tested(maps: TransportMixture, samples: Sequence[ModeSample], discrete: Array) -> Fit:
+def _tested(
+    maps: TransportMixture, samples: Sequence[ModeSample], discrete: Array, ranges: Array | None
+) -> Fit:
     """Complete the maps with any histograms, and weigh the held-out draws."""
     histograms = None
     if discrete.any():
         seen = np.concatenate([sample.draws[:, discrete] for sample in samples])
         fitting = [sample.draws[: sample.n_fit, discrete] for sample in samples]
-        histograms = fit_histograms(fitting, seen.min(axis=0), seen.max(axis=0))
+        histograms = fit_histograms(fitting, *span(seen, ranges))
     density = FittedDensity(maps, discrete, histograms)
     weights = [s.logp[s.n_fit :] - density.logpdf(s.draws[s.n_fit :]) for s in samples]
     return Fit(density, np.concatenate(weights))

@@ -29,9 +29,13 @@ class FittedDensity:
         return draws
 
     def logpdf(self, positions: Array) -> Array:
+        return np.logaddexp.reduce(self.log_terms(positions), axis=0)
+
+    def log_terms(self, positions: Array) -> Array:
+        """The log of each component's share times its density, as (component, row)."""
         continuous = positions if self.histograms is None else positions[:, ~self.discrete]
         components = range(len(self.maps.dof))
         terms = np.array([rows_to_base(self.maps, c, continuous)[1] for c in components])
         if self.histograms is not None:
             terms += self.histograms.logpmf(positions[:, self.discrete])
-        return np.logaddexp.reduce(terms, axis=0)
+        return terms

@@ -2,14 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 
+from pymc_regen._bridge.engine_space import EngineSpace
 from pymc_regen._bridge.flat_model import FlatModel
-from pymc_regen._bridge.jit import NotCompilableError, compiled_model
+from pymc_regen._bridge.jit import CompiledModel, NotCompilableError, compiled_model
 from pymc_regen._engine import run as compiled
 from pymc_regen._engine.settings import PREFIX, Settings
 from pymc_regen._engine.warm_up import SHORTEST_WARM_UP, WarmUp
+from pymc_regen._reentry.categorical import fit_histograms, side_by_side
+from pymc_regen._reentry.fitted import FittedDensity
 from pymc_regen._reentry.storage import pack, unpack
 from pymc_regen._sampling.execution.protocol import TourSampler
 from pymc_regen._stored import load, store
@@ -18,10 +22,11 @@ from pymc_regen._types import Array, Block, Tuned
 EngineUnavailable = NotCompilableError
 
 _WORK_A_CHUNK = 1e8
+_SUMMED = PREFIX + "summed"
 
 
 class CompiledNUTS(TourSampler):
-    """For continuous models that numba compiles."""
+    """For models that numba compiles."""
 
     name = "CompiledNUTS"
     threaded = True
@@ -45,20 +50,24 @@ class CompiledNUTS(TourSampler):
         cores: int,
         advance: Callable[[int], None],
     ) -> tuple[Tuned, list[Block]]:
-        target = compiled_model(self._flat).target()
+        model = compiled_model(self._flat)
         length = max(tune, SHORTEST_WARM_UP)
         with ThreadPoolExecutor(cores) as threads:
             each = threads.map if cores > 1 else map
             tuning, pilots = WarmUp(
-                target,
-                self._flat.layout.slices,
+                model.target(),
+                model.space.blocks,
                 self._target_accept,
                 self._max_depth,
                 rng,
                 each,
                 lambda n: advance(n * tune // length),
-            ).run(starts, length)
-        tuned = pack(tuning.density) | store(tuning.settings, PREFIX)
+            ).run([start[model.space.order] for start in starts], length)
+        pilots = [_completed(model, pilot, rng) for pilot in pilots]
+        tuned = pack(_on_layout(tuning.density, model.space, pilots))
+        tuned |= store(tuning.settings, PREFIX)
+        if model.space.summed.any():
+            tuned[_SUMMED] = model.space.summed
         kept = slice(length - tune, None)
         return tuned, [_as_pilot(pilot.rows(kept)) for pilot in pilots]
 
@@ -74,19 +83,57 @@ class CompiledNUTS(TourSampler):
         tours: int | None = None,
         after: Array | None = None,
     ) -> Block:
-        target, maps = compiled_model(self._flat).target(), unpack(tuned).maps
+        model, density = compiled_model(self._flat), unpack(tuned)
+        space, histograms = model.space, density.histograms
+        if not np.all(tuned.get(_SUMMED, False) == space.summed):
+            raise ValueError(
+                "This run was tuned with other labels summed out than are now, as can happen with "
+                "another version of PyMC. Use the version that sampled it, or sample again."
+            )
+        if histograms is not None:
+            histograms = histograms.of_variables(~space.summed[density.discrete])
         settings, chunk = load(Settings, tuned, PREFIX), self.chunk(tuned)
-        parts = []
+        go = partial(
+            compiled.advance, model.target(), density.maps, settings, histograms=histograms
+        )
+        after, parts = None if after is None else after[space.order], []
         while True:
             wanted = min(draws, chunk)
-            parts.append(compiled.advance(target, maps, settings, after, wanted, rng, tours=tours))
+            parts.append(go(after, wanted, rng, tours=tours))
             draws -= wanted
             closed = len(parts[-1].positions) < wanted
             if closed or not draws:
-                return compiled.join(parts).as_block(closed)
+                return _completed(model, compiled.join(parts), rng).as_block(closed)
             after = parts[-1].positions[-1]
             if tours is not None:
                 tours -= int(parts[-1].stats["regeneration"].sum())
+
+
+def _completed(
+    model: CompiledModel, draws: compiled.Draws, rng: np.random.Generator
+) -> compiled.Draws:
+    """In the model's layout and with its joint density, once any summed labels are drawn."""
+    positions, log_chance = model.completed(draws.positions, rng)
+    draws.stats["lp"] += log_chance
+    return draws._replace(positions=positions)
+
+
+def _on_layout(
+    density: FittedDensity, space: EngineSpace, pilots: list[compiled.Draws]
+) -> FittedDensity:
+    """A density of all the model's variables, which `log_marginal_likelihood` needs."""
+    discrete, kept = space.summed.copy(), space.order[space.continuous :]
+    discrete[kept] = True
+    if not space.summed.any():
+        return FittedDensity(density.maps, discrete, density.histograms)
+    draws = np.concatenate([pilot.positions[len(pilot.positions) // 2 :] for pilot in pilots])
+    nearest, labels = density.log_terms(draws[:, space.order]).argmax(0), draws[:, space.summed]
+    groups = [labels[nearest == c] for c in range(len(density.maps.dof))]
+    parts = [fit_histograms(groups, space.low[space.summed], space.high[space.summed])]
+    if density.histograms is not None:
+        parts.append(density.histograms)
+    in_order = np.argsort(np.concatenate([np.flatnonzero(space.summed), kept]))
+    return FittedDensity(density.maps, discrete, side_by_side(parts).of_variables(in_order))
 
 
 def _as_pilot(draws: compiled.Draws) -> Block:

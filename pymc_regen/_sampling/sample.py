@@ -17,6 +17,7 @@ from pymc_regen._progress import progress, themed
 from pymc_regen._sampling import arguments as check
 from pymc_regen._sampling.chains import draw_chains
 from pymc_regen._sampling.choose import choose_sampler
+from pymc_regen._sampling.engine import CompiledNUTS
 from pymc_regen._sampling.execution.checkpoint import Checkpoint
 from pymc_regen._sampling.execution.processes import worker_options
 from pymc_regen._sampling.execution.tasks import Runner, Stream, generator
@@ -204,6 +205,10 @@ def sample(
 
         options = {"step": step, "reentry": reentry, "adapt": adapt, "nuts": further.nuts}
         options |= further.sampler
+        # Format 1 sampled discrete variables with PyMC's steps, and its checkpoints go on so.
+        began_without = saved is not None and saved.sampler not in (None, CompiledNUTS.name)
+        if began_without and flat.layout.discrete.any():
+            options["engine"] = False
         sampler = choose_sampler(flat, **options)
         record = record_model(flat, np.array(starts))
         settings = RunSettings(record, seed, sampler.name, _stored(options), tune, pilots)

@@ -18,7 +18,7 @@ def hamiltonian(chain: Chain, info: Row, rng: np.random.Generator) -> None:
     """Made at every level below the top, and there for a ``nuts_share`` of the draws."""
     state, settings = chain.state, chain.settings
     at_top, several = state.level == len(settings.betas) - 1, len(chain.maps.dof) > 1
-    if at_top and not rng.random() < settings.nuts_share:
+    if not len(chain.x) or (at_top and not rng.random() < settings.nuts_share):
         return
     if not state.has_gradient:
         log_density_and_gradient(chain.target, chain.x, chain.gradient)

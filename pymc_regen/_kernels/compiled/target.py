@@ -1,7 +1,7 @@
 """Call a compiled log density by its address, so that the kernels are the same for every model."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from pymc_regen._jit import inner, kernel
+from pymc_regen._reentry.vectors import copy
 from pymc_regen._types import Array
 
 #: logp = f(position, gradient to fill or null, data)
@@ -34,22 +35,37 @@ class Addresses(NamedTuple):
 
 @dataclass(frozen=True)
 class CompiledTarget:
-    """``work`` estimates a gradient's cost from the model's size alone, roughly in nanoseconds."""
+    """``work`` estimates a gradient's cost from the model's size alone, roughly in nanoseconds.
+
+    A position ends with any discrete coordinates, whose least and greatest values are the two rows
+    of ``ranges``. The functions find those by the last address in ``table``, their data.
+    """
 
     addresses: Addresses
     work: float
     owners: object  # of the memory that the addresses point to
+    ranges: Array = field(default_factory=lambda: np.empty((2, 0)))
+    table: Array = field(default_factory=lambda: np.empty(0, np.int64))
+
+    def for_one_chain(self) -> tuple[Addresses, Array, Array]:
+        """Addresses that read discrete coordinates from a new vector, that, and what to keep."""
+        discrete, table = np.empty(self.ranges.shape[1]), self.table.copy()
+        if not len(discrete):
+            return self.addresses, discrete, table
+        table[-1] = discrete.ctypes.data
+        return self.addresses._replace(data=table.ctypes.data), discrete, table
 
     def logp_batch(self, positions: Array) -> Array:
         return self._evaluate(positions, np.empty((0, 0)))
 
     def logp_and_grad_batch(self, positions: Array) -> tuple[Array, Array]:
-        gradients = np.empty(positions.shape)
+        gradients = np.empty((len(positions), positions.shape[1] - self.ranges.shape[1]))
         return self._evaluate(positions, gradients), gradients
 
     def _evaluate(self, positions: Array, gradients: Array) -> Array:
         values = np.empty(len(positions))
-        _densities(self.addresses, np.require(positions, float, ["C", "W"]), values, gradients)
+        addresses, discrete, _table = self.for_one_chain()
+        _densities(addresses, np.require(positions, float, ["C", "W"]), discrete, values, gradients)
         return values
 
 
@@ -99,8 +115,11 @@ def log_density_and_gradient(target: Addresses, x: Array, gradient: Array) -> fl
 
 
 @kernel
-def _densities(target: Addresses, positions: Array, values: Array, gradients: Array) -> None:
+def _densities(
+    target: Addresses, positions: Array, discrete: Array, values: Array, gradients: Array
+) -> None:
     for i in range(len(positions)):
+        copy(positions[i, positions.shape[1] - len(discrete) :], discrete)
         if len(gradients):
             values[i] = log_density_and_gradient(target, positions[i], gradients[i])
         else:

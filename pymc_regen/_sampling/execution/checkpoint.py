@@ -36,6 +36,11 @@ class Checkpoint:
         """The seed of the run that was checkpointed here, if any."""
         return None if self._header is None else int(self._header["seed"])
 
+    @property
+    def sampler(self) -> str | None:
+        """The name of that run's sampler."""
+        return None if self._header is None else self._header.get("sampler")
+
     def claim(
         self, flat: FlatModel, settings: RunSettings, starts: list[object], length: list[int] | None
     ) -> None:

@@ -1,0 +1,158 @@
+"""Find labels that are independent given all else, and tabulate their conditional laws.
+
+The proof is read off the graph: each axis of the labels is followed through the operations that
+cannot mix its entries. Any other operation on them ends it.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile.ops import ViewOp
+from pytensor.graph import Apply, Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors, io_toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.scalar import AND
+from pytensor.tensor import TensorType
+from pytensor.tensor.basic import MakeVector, ScalarFromTensor, TensorFromScalar
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.math import All
+from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
+from pytensor.tensor.subtensor import AdvancedSubtensor
+
+#: For each axis of the labels, where it lies in an array that depends on them.
+_Axes: TypeAlias = tuple[int, ...]
+
+
+class _MixedError(Exception):
+    """An entry of some array may depend on more than one label."""
+
+
+class Table(NamedTuple):
+    """``log_odds`` has the labels' shape and then an axis for their values.
+
+    It stands for the terms whose places are ``involved``. The ``rest`` are the parts of those
+    that do not depend on the labels.
+    """
+
+    log_odds: Variable
+    involved: set[int]
+    rest: list[Variable]
+
+    def log_total(self) -> Variable:
+        """The sum over all values of all labels."""
+        return pt.logsumexp(self.log_odds, axis=-1).sum()
+
+
+def tabulate(
+    terms: Sequence[Variable],
+    labels: Variable,
+    shape: tuple[int, ...],
+    values: Sequence[int],
+    checked: bool = True,
+) -> Table | None:
+    """None unless each entry of each of the unsummed ``terms`` depends on one label at most."""
+    involved, rest, parts = set(), [], []
+    for place, term in enumerate(terms):
+        try:
+            found = [(piece, _follow(piece, labels)) for piece in _pieces(term, checked)]
+        except _MixedError:
+            return None
+        if any(axes is not None for _, axes in found):
+            involved.add(place)
+            rest += [piece.sum() for piece, axes in found if axes is None]
+            parts += [_by_label(piece, axes) for piece, axes in found if axes is not None]
+    total = sum(parts, pt.zeros(shape))
+    total = pt.switch(pt.isnan(total), -np.inf, total)
+    columns = [
+        clone_replace(total, {labels: filled(labels, shape, value)}, rebuild_strict=False)
+        for value in values
+    ]
+    return Table(pt.stack(columns, axis=-1), involved, rest)
+
+
+def filled(labels: Variable, shape: tuple[int, ...], value: int) -> Variable:
+    return labels.type.filter_variable(pt.constant(np.full(shape, value, labels.type.dtype)))
+
+
+def _by_label(piece: Variable, axes: _Axes) -> Variable:
+    others = [axis for axis in range(piece.type.ndim) if axis not in axes]
+    moved = piece.dimshuffle(*axes, *others)
+    return moved.sum(axis=tuple(range(len(axes), piece.type.ndim))) if others else moved
+
+
+def _pieces(term: Variable, checked: bool) -> Iterator[Variable]:
+    """Arrays that add up to the term. A check of all entries at once becomes one of each."""
+    while term.owner and isinstance(term.owner.op, CheckParameterValue):
+        term, *conditions = term.owner.inputs
+        for condition in conditions if checked else ():
+            yield from (pt.switch(part, 0.0, -np.inf) for part in _conjuncts(condition))
+    yield term
+
+
+def _conjuncts(condition: Variable) -> Iterator[Variable]:
+    op = condition.owner and condition.owner.op
+    both = isinstance(op, Elemwise) and isinstance(op.scalar_op, AND)
+    gathers = isinstance(op, All | MakeVector | ScalarFromTensor | TensorFromScalar)
+    if condition.type.dtype == "bool" and (both or gathers):
+        for part in condition.owner.inputs:
+            yield from _conjuncts(part)
+    else:
+        yield pt.as_tensor_variable(condition)
+
+
+def _follow(graph: Variable, labels: Variable) -> _Axes | None:
+    """None if the graph's values do not depend on the labels."""
+    if not labels.type.ndim:  # a lone label has no other to be mixed with
+        return () if labels in set(ancestors([graph])) else None
+    known: dict[Variable, _Axes] = {labels: tuple(range(labels.type.ndim))}
+    for node in io_toposort([], [graph]):
+        given = [known.get(variable) for variable in node.inputs]
+        if any(axes is not None for axes in given) and not isinstance(node.op, Shape | Shape_i):
+            known |= dict.fromkeys(node.outputs, _through(node, given))
+    return known.get(graph)
+
+
+def _through(node: Apply, given: list[_Axes | None]) -> _Axes:
+    op, first, distinct = node.op, given[0], {axes for axes in given if axes is not None}
+    if isinstance(op, AdvancedSubtensor) and first is None:
+        return _through_indices(node, given)
+    if len(distinct) > 1:
+        raise _MixedError
+    [axes] = distinct
+    if isinstance(op, Elemwise):
+        return axes
+    if isinstance(op, Blockwise) and max(axes) < op.batch_ndim(node):
+        return axes
+    if first is None or any(other is not None for other in given[1:]):
+        raise _MixedError
+    if isinstance(op, SpecifyShape | ViewOp | CheckAndRaise):
+        return axes
+    if isinstance(op, DimShuffle) and set(axes) <= set(op.new_order):
+        return tuple(op.new_order.index(axis) for axis in axes)
+    if isinstance(op, CAReduce) and op.axis is not None:
+        reduced = {axis % node.inputs[0].type.ndim for axis in op.axis}
+        if reduced.isdisjoint(axes):
+            return tuple(axis - sum(gone < axis for gone in reduced) for axis in axes)
+    raise _MixedError
+
+
+def _through_indices(node: Apply, given: list[_Axes | None]) -> _Axes:
+    """Arrays of whole numbers that index the leading axes are broadcast, and then lead."""
+    indices = node.inputs[1:]
+    plain = all(isinstance(i.type, TensorType) and i.type.dtype != "bool" for i in indices)
+    if not plain or any(isinstance(i, slice) for i in getattr(node.op, "idx_list", ())):
+        raise _MixedError
+    depth = max(index.type.ndim for index in indices)
+    distinct = {
+        tuple(axis + depth - index.type.ndim for axis in axes)
+        for index, axes in zip(indices, given[1:], strict=True)
+        if axes is not None
+    }
+    if len(distinct) > 1:
+        raise _MixedError
+    return distinct.pop()
