@@ -17,7 +17,7 @@ from pytensor.graph.traversal import ancestors, io_toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import AND
 from pytensor.tensor import TensorType
-from pytensor.tensor.basic import MakeVector, ScalarFromTensor, TensorFromScalar
+from pytensor.tensor.basic import Alloc, MakeVector, ScalarFromTensor, TensorFromScalar
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import All
@@ -87,11 +87,16 @@ def _by_label(piece: Variable, axes: _Axes) -> Variable:
 
 def _pieces(term: Variable, checked: bool) -> Iterator[Variable]:
     """Arrays that add up to the term. A check of all entries at once becomes one of each."""
-    while term.owner and isinstance(term.owner.op, CheckParameterValue):
-        term, *conditions = term.owner.inputs
-        for condition in conditions if checked else ():
-            yield from (pt.switch(part, 0.0, -np.inf) for part in _conjuncts(condition))
-    yield term
+    op = term.owner and term.owner.op
+    if not isinstance(op, CheckParameterValue | Alloc):
+        yield term
+        return
+    inner, *others = term.owner.inputs
+    values, *checks = _pieces(inner, checked)
+    yield pt.alloc(values, *others) if isinstance(op, Alloc) else values
+    yield from checks
+    for condition in others if checked and not isinstance(op, Alloc) else ():
+        yield from (pt.switch(part, 0.0, -np.inf) for part in _conjuncts(condition))
 
 
 def _conjuncts(condition: Variable) -> Iterator[Variable]:
@@ -132,6 +137,8 @@ def _through(node: Apply, given: list[_Axes | None]) -> _Axes:
         raise _MixedError
     if isinstance(op, SpecifyShape | ViewOp | CheckAndRaise):
         return axes
+    if isinstance(op, Alloc):
+        return tuple(axis + node.outputs[0].type.ndim - node.inputs[0].type.ndim for axis in axes)
     if isinstance(op, DimShuffle) and set(axes) <= set(op.new_order):
         return tuple(op.new_order.index(axis) for axis in axes)
     if isinstance(op, CAReduce) and op.axis is not None:
