@@ -171,6 +171,7 @@ def _directories(source: Path) -> list[Path]:
 
 
 # Infinities and NaN carry meaning here, so the flags that assume them away stay off.
+# Even so `math.isfinite` can be folded away, as numba computes x - x: compare with inf instead.
 _LOOPS = {"fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy", "_nrt": False}
 _PART = {"pipeline_class": _PartCompiler, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 

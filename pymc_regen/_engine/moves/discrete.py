@@ -47,7 +47,7 @@ def sweep(chain: Chain, info: Row, rng: np.random.Generator) -> None:
         first = held = chain.discrete[j]
         gibbs, total = high - low < MOST_GIBBS_VALUES, level
         seen = chain.histograms.high[j] - chain.histograms.low[j]
-        reach = high - low if math.isfinite(high - low) else 2 * seen + 2
+        reach = high - low if high - low < math.inf else 2 * seen + 2
         for k in range(int(high - low) + 1 if gibbs else PROPOSALS):
             value = low + k if gibbs else held + _jump(reach, rng)
             if (gibbs and value == first) or not low <= value <= high:
