@@ -99,8 +99,10 @@ def chain_agreement(estimate: Estimate) -> Array:
 def serial_independence(estimate: Estimate) -> Array:
     """P-values of the test that the residuals of neighbouring tours are uncorrelated."""
     moments, variance = estimate.moments
-    bias = variance / len(estimate.weights.tours)  # Centring alone takes this from the lag sum.
+    count = len(estimate.weights.tours)
+    bias = variance / count  # Centring alone takes this from the lag sum.
     # Dividing by the products' own size keeps the level when tours are heavy-tailed or unalike.
-    scale = np.maximum(np.sqrt(moments.lag_squares), bias)
+    # That size is far under its mean if a rare event happens never to come twice running.
+    scale = np.maximum(np.sqrt(moments.lag_squares), variance / np.sqrt(count))
     with np.errstate(invalid="ignore"):
         return 2 * special.ndtr(-np.abs(moments.lag + bias) / scale)

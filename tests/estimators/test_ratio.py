@@ -170,6 +170,14 @@ def test_p_values_are_not_too_small_for_sound_chains(test):
     assert 0.002 < np.mean(p_values < 0.05) < 0.05 + 4 * np.sqrt(0.05 * 0.95 / 2000)
 
 
+def test_rare_events_that_never_come_twice_running_are_no_sign_of_correlation():
+    events = np.random.default_rng(0).random((4000, 200)) < 0.015
+    weights = Weights(Tours.from_indicators(np.ones(4000, bool)))
+    assert serial_independence(weights.mean(events.astype(float))).min() > 1e-4
+    in_pairs = events | np.roll(events, 1, axis=0)
+    assert serial_independence(weights.mean(in_pairs.astype(float))).max() < 1e-4
+
+
 @given(st.lists(st.sampled_from([0, 1e-9, 0.3, 1, 50]), min_size=1, max_size=40).filter(any))
 def test_resample_repeats_each_draw_as_often_as_its_weight_says(weights):
     expected = len(weights) * np.array(weights) / sum(weights)
