@@ -38,7 +38,12 @@ class Draws(NamedTuple):
 
 
 def join(parts: Sequence[Draws]) -> Draws:
-    return Draws(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+    if len(parts) == 1:
+        return parts[0]
+    positions, gradients, stats = zip(*parts, strict=True)
+    # NumPy would join a structured array field by field, which is many times slower.
+    rows = np.concatenate([np.ascontiguousarray(part).view(np.uint8) for part in stats])
+    return Draws(np.concatenate(positions), np.concatenate(gradients), rows.view(BLANK_INFO.dtype))
 
 
 def advance(

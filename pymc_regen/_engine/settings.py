@@ -1,5 +1,6 @@
 """What tuning decides for the engine, apart from the re-entry density."""
 
+import math
 from typing import Annotated, NamedTuple
 
 from pymc_regen._stored import Key
@@ -15,6 +16,7 @@ class Settings(NamedTuple):
     Kadane's log k. ``step_size`` has one entry a component, and a positive ``target_accept`` adapts
     it in place. A ``careful_share`` of the NUTS moves take much smaller steps, which lets a chain
     out of a region that is too curved for the usual ones. ``work`` is the expected cost of a draw.
+    A leapfrog step is halved until it changes the energy by no more than ``tolerance``.
     """
 
     betas: Annotated[Array, Key("betas")]
@@ -24,4 +26,5 @@ class Settings(NamedTuple):
     careful_share: Annotated[float, Key("careful_share")] = 0.0
     max_depth: Annotated[int, Key("max_depth")] = 10
     work: Annotated[float, Key("work")] = 1e5
+    tolerance: Annotated[float, Key("tolerance")] = math.inf
     target_accept: float = 0.0

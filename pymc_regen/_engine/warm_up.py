@@ -35,9 +35,11 @@ _FIT_ROWS, _FIT_ROWS_A_COORDINATE, _MOST_FIT_ROWS = 700, 40, 2400
 # Standard deviations of the log weights:
 _GOOD_FIT = (0.45, 0.2)  # needs no new fit, at a window before the last and at the last
 _CHEAP_REENTRY = 1.6
+_LEAST_RATE = 0.1
 _FEWEST_TOURS = 0.04  # a draw, or else temper
 _NUTS_SHARES = (0.1, 0.2, 0.35, 0.5, 0.75, 1.0)  # never 0: NUTS finds what φ misses
 _TRIAL_DRAWS = 256
+_ENERGY_TOLERANCE = 4.0
 _PROBES, _FARTHEST_PROBE = 16, 5.0  # in log weight
 _WORK_A_REPORT, _WORK_FOR_A_THREAD = 2e8, 4e5
 
@@ -136,6 +138,9 @@ class WarmUp:
                 np.array([walker.step_size]),
                 walker.nuts_share,
                 max_depth=min(depth, self.max_depth),
+                tolerance=_ENERGY_TOLERANCE
+                if depth > _APPROACH[-1][1] or not for_fit
+                else math.inf,
                 target_accept=self.target_accept,
             )
             free = for_fit and len(walker.ladder.betas) == 1  # NUTS has the gradients already
@@ -222,12 +227,21 @@ class WarmUp:
         costs = costs_of(self.target, maps, steps, spent)
         # NUTS does not move between modes.
         refresh = _refresh([w.history[-1] for w in walkers]) * (1 if len(modes) == 1 else 0.2)
-        plan = make_plan(at_top, at_foot(_TRIAL_DRAWS), costs, refresh, move_shares=_NUTS_SHARES)
+        plan = make_plan(
+            at_top,
+            at_foot(_TRIAL_DRAWS),
+            costs,
+            refresh,
+            move_shares=_NUTS_SHARES,
+            least_rate=_LEAST_RATE,
+        )
 
         def walk(ladder: Ladder, positions: Sequence[Array], draws: int) -> list[Draws]:
             def one(i: int) -> Draws:
                 self.report(0)
-                settings = Settings(*ladder, step_size, max_depth=self.max_depth)
+                settings = Settings(
+                    *ladder, step_size, max_depth=self.max_depth, tolerance=_ENERGY_TOLERANCE
+                )
                 go = partial(advance, self.target, maps, settings, histograms=density.histograms)
                 return go(positions[i], draws, walkers[i].rng)
 
@@ -237,7 +251,9 @@ class WarmUp:
         if not plan.rate >= _FEWEST_TOURS:
             ladder, evaluations = tune_ladder(at_top, at_foot, walk, [w.position for w in walkers])
             share, work = 1.0, evaluations * leapfrog_work(self.target, maps)
-        settings = Settings(*ladder, step_size, share, self.careful_share, self.max_depth, work)
+        settings = Settings(
+            *ladder, step_size, share, self.careful_share, self.max_depth, work, _ENERGY_TOLERANCE
+        )
         return Tuning(density, settings)
 
 

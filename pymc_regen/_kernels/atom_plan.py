@@ -14,7 +14,7 @@ from pymc_regen._reentry.constant import log_normaliser
 from pymc_regen._types import Array
 
 _WANTED_RATE = 0.2  # tours for each proposal of the atom
-_MOST_REENTRY_WORK = 6.0  # in moves a draw
+_CHEAP_REENTRY_WORK, _MOST_REENTRY_WORK = 0.5, 6.0  # in moves a draw
 _TRIALS_A_DRAW = np.geomspace(0.25, 2048, 27)
 #: A chance of re-entry that rests on fewer accepted trial draws than this is not trusted.
 _MIN_ACCEPTED = 4
@@ -48,6 +48,7 @@ def make_plan(
     move_shares: Sequence[float] = (1.0,),
     atom_share: float = 1.0,
     largest_log_k: float = np.inf,
+    least_rate: float = _WANTED_RATE,
 ) -> Plan:
     """The best plan that makes enough tours, or failing that the one that makes the most.
 
@@ -61,6 +62,8 @@ def make_plan(
         The shares of draws that may be given a move.
     atom_share : float
         The share of draws that propose the atom.
+    least_rate : float
+        The tours for each proposal that are enough where more would not be cheap.
     """
     reached = under_target[np.isfinite(under_target)]
     log_z = log_normaliser(under_target, under_reentry)
@@ -79,7 +82,9 @@ def make_plan(
     replaced = 1 - (1 - refresh * shares[:, None, None]) * (1 - chance)
     autocorrelation_time = np.sqrt((2 / replaced - 1) ** 2 @ mass)
     work = shares[:, None] * costs.move + atom_share * np.exp(log_k - log_z) * costs.trial
-    enough = rate >= min(atom_share * _WANTED_RATE, rate[-1])
+    cheap = rate[work[0] <= (shares[0] + _CHEAP_REENTRY_WORK) * costs.move].max(initial=0)
+    wanted = np.clip(cheap, atom_share * least_rate, atom_share * _WANTED_RATE)
+    enough = rate >= min(wanted, rate[-1])
     loss = np.where(enough, autocorrelation_time * (work + costs.overhead), np.inf)
     i, j = np.unravel_index(loss.argmin(), loss.shape)
     return Plan(log_k[j], shares[i], rate[j], work[i, j])

@@ -102,6 +102,16 @@ def test_law_and_tours(target, maps, options):
     check_run(made.positions, made.stats["regeneration"] > 0, EXACT)
 
 
+@pytest.mark.parametrize("options", [{"betas": (0, 1), "log_odds": (-1.5,)}, LADDER])
+def test_steps_far_too_long_are_halved_and_keep_the_law(target, options):
+    settings = make_settings(2.5, 4, tolerance=0.7, **options)
+    made = advance(target, ONE, settings, None, 60_000, np.random.default_rng(0))
+    check_run(made.positions, made.stats["regeneration"] > 0, EXACT)
+    plain = settings._replace(tolerance=np.inf)
+    diverging = advance(target, ONE, plain, None, 2000, np.random.default_rng(0)).stats["diverging"]
+    assert made.stats["diverging"].mean() < diverging.mean() / 20
+
+
 def test_a_ladder_that_stops_short_of_the_target_is_caught(target):
     settings = make_settings(0.3, 6, betas=(0, 0.7), log_odds=(0.5,))
     made = advance(target, ONE, settings, None, 60_000, np.random.default_rng(0))

@@ -18,6 +18,7 @@ from pymc_regen._sampling.engine import CompiledNUTS
 from pymc_regen._steps.base import RegenerativeStep
 from pymc_regen._trace.schema import read_state
 from tests.sampling.storage import through_netcdf
+from tests.sampling.test_engine import PythonSquare
 from tests.sampling.toy import QUIET, assert_same_draws, check_law
 
 sample = partial(rg.sample, tune=200, cores=1, random_seed=1, **QUIET)
@@ -48,13 +49,14 @@ def test_the_engine_goes_on_from_a_file_with_its_options(model, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_discrete_model_falls_back_and_says_so_once(caplog):
+def test_a_model_that_numba_cannot_compile_falls_back_and_says_so_once(caplog):
     with pm.Model(), caplog.at_level(logging.INFO, "pymc.regen"):
-        pm.Normal("x", pm.Bernoulli("coin", 0.3))
+        x = pm.Normal("x", pm.Bernoulli("coin", 0.3))
+        pm.Potential("nothing", PythonSquare()(x) - x**2)
         first = sample(400, cores=2, target_accept=0.9)
         assert_same_draws(sample(400, target_accept=0.9), first)
         longer = rg.extend(first, cores=1, **QUIET)
-    assert caplog.text.count("it has discrete variables") == 1
+    assert caplog.text.count("numba cannot compile it") == 1
     assert sampler_of(first) == "Atom(BinaryGibbsMetropolis[coin], NUTS[x])"
     assert {"diverging", "tree_depth", "lp"} <= set(longer["sample_stats"])
     assert longer["posterior"]["coin"].dtype == np.int64
@@ -100,6 +102,7 @@ def test_the_engine_stores_the_released_settings_and_has_defaults_for_absent_one
     tuned, _ = sampler.warm_up([np.zeros(3)], 150, rng(0), 1, lambda n: None)
     needed = {"engine.betas", "engine.log_odds", "engine.step_size"}
     usual = {"engine.nuts_share": 1.0, "engine.careful_share": 0.0, "engine.max_depth": 10}
+    usual["engine.tolerance"] = np.inf
     assert {key for key in tuned if not key.startswith("reentry.")} == {
         *needed,
         *usual,

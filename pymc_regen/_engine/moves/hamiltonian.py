@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_regen._engine.state import Chain, Row, locate, log_term_at
 from pymc_regen._jit import inner
+from pymc_regen._kernels.compiled.leapfrog import Landscape
 from pymc_regen._kernels.compiled.nuts import nuts
 from pymc_regen._kernels.compiled.target import log_density_and_gradient
 from pymc_regen._reentry.vectors import copy
@@ -35,11 +36,9 @@ def hamiltonian(chain: Chain, info: Row, rng: np.random.Generator) -> None:
     info.step_size = info.step_size_bar = settings.step_size[c]
     if settings.careful_share and rng.random() < settings.careful_share:
         info.step_size *= _CAREFUL_STEP
-    tree = nuts(
-        chain.target, chain.maps, c, beta, info.step_size, settings.max_depth, state.logp,
-        chain.tree, chain.tape, rng,
-    )  # fmt: skip
-    info.n_evaluations += tree.steps
+    land, tolerance = Landscape(chain.target, chain.maps, c, beta, chain.tape), settings.tolerance
+    tree = nuts(land, info.step_size, tolerance, settings.max_depth, state.logp, chain.tree, rng)
+    info.n_evaluations += tree.evaluations
     locate(chain, rng)
     if several:  # NUTS ignored how the component's responsibility varies: correct for that
         odds += log_term_at(chain, c) - state.log_phi

@@ -11,14 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_regen._jit import inner
-from pymc_regen._kernels.compiled.target import Addresses, log_density_and_gradient
-from pymc_regen._reentry.transport import (
-    TransportMixture,
-    base_log_shape,
-    from_base,
-    pull_back,
-    to_base,
-)
+from pymc_regen._kernels.compiled.leapfrog import SPARE_PAIRS, Landscape, potential, refined_step
+from pymc_regen._reentry.transport import to_base
 from pymc_regen._reentry.vectors import copy, dot
 from pymc_regen._types import Array
 
@@ -27,7 +21,7 @@ _DIVERGENCE = 1000.0
 # The workspace is a stack of pairs of vectors. These hold a position and its gradient:
 STATE, _LEAF, _CANDIDATE = range(3)
 # The force at each end of the trajectory, then (base point, momentum) at each end and in slots.
-_FORCES, _ENDS, _SLOTS = 3, 4, 6
+_FORCES, _ENDS, _SPARE, _SLOTS = 3, 4, 6, 6 + SPARE_PAIRS
 
 
 class NUTSInfo(NamedTuple):
@@ -36,6 +30,7 @@ class NUTSInfo(NamedTuple):
     acceptance: float
     depth: int
     steps: int
+    evaluations: int
     diverging: bool
     unfinished: bool  # cut short by the limit on depth
     energy_error: float
@@ -82,82 +77,57 @@ def _slot(index: int) -> int:
 
 
 @inner
-def _potential(
-    maps: TransportMixture,
-    c: int,
-    beta: float,
-    gradient: Array,
-    logp: float,
-    z: Array,
-    force: Array,
-    tape: Array,
-) -> float:
-    """Minus the log of φ^(1−β) π^β in the base, and its force. ``logp`` has the Jacobian in it."""
-    copy(gradient, force)
-    pull_back(maps, c, force, tape)
-    if beta == 1:
-        return -logp
-    dof, radius = maps.dof[c], dot(z, z)
-    spring = 1.0 if math.isinf(dof) else (dof + len(z)) / (dof + radius)
-    for j in range(len(z)):
-        force[j] = beta * force[j] - (1 - beta) * spring * z[j]
-    return -beta * logp - (1 - beta) * base_log_shape(radius, dof, len(z))
-
-
-@inner
 def nuts(
-    target: Addresses,
-    maps: TransportMixture,
-    c: int,
-    beta: float,
+    land: Landscape,
     step_size: float,
+    tolerance: float,
     max_depth: int,
     logp: float,
     work: Array,
-    tape: Array,
     rng: np.random.Generator,
 ) -> NUTSInfo:
     """Move ``work[STATE]``, whose log density is ``logp``."""
     z, momentum = work[_ENDS, 0], work[_ENDS, 1]
-    in_base = logp + to_base(maps, c, work[STATE, 0], z, tape)
+    in_base = logp + to_base(land.maps, land.c, work[STATE, 0], z, land.tape)
     for j in range(len(z)):
         momentum[j] = rng.standard_normal()
-    initial = _potential(maps, c, beta, work[STATE, 1], in_base, z, work[_FORCES, 0], tape)
+    initial = potential(land, work[STATE, 1], in_base, z, work[_FORCES, 0])
     initial += dot(momentum, momentum) / 2
     _copy_pair(work, _ENDS, _ENDS + 1)
     copy(work[_FORCES, 0], work[_FORCES, 1])
 
     # Weights are relative to the best point yet, so that they cannot overflow.
     energy, lowest, tree_weight, accepted = initial, initial, 1.0, 0.0
-    depth = steps = index = forward = 0
+    ahead = behind = initial  # the energies at the ends
+    depth = steps = evaluations = index = forward = 0
     largest_error = 0.0
     diverging = stop = False
     while depth < max_depth and not stop:
         side = int(rng.random() < 0.5)
         end, sign = _ENDS + side, 2.0 * side - 1
-        z, momentum, force, step = work[end, 0], work[end, 1], work[_FORCES, side], sign * step_size
+        force, step = work[_FORCES, side], sign * step_size
         _copy_pair(work, end, _SLOTS + 1)
         weight, new_logp, new_energy, new_index = 0.0, logp, energy, index
         leaves = 1 << depth
         depth += 1
         for leaf in range(leaves):
-            for j in range(len(z)):
-                momentum[j] += step / 2 * force[j]
-                z[j] += step * momentum[j]
-            log_jacobian = from_base(maps, c, z, work[_LEAF, 0], tape)
-            leaf_logp = log_density_and_gradient(target, work[_LEAF, 0], work[_LEAF, 1])
-            in_base = leaf_logp + log_jacobian
-            total = _potential(maps, c, beta, work[_LEAF, 1], in_base, z, force, tape)
-            for j in range(len(z)):
-                momentum[j] += step / 2 * force[j]
-            total += dot(momentum, momentum) / 2
+            before = ahead if side else behind
+            leaf_logp, total, spent, retraceable = refined_step(
+                land, step, tolerance, before, work[end], force, work[_LEAF], work[_SPARE:_SLOTS]
+            )
+            ahead, behind = (total, behind) if side else (ahead, total)
+            evaluations += spent
             steps, forward = steps + 1, forward + side
             if not abs(total - initial) <= abs(largest_error):
                 largest_error = math.inf if math.isnan(total) else total - initial
             if not total - initial < _DIVERGENCE:
                 diverging = stop = True
                 break
-            accepted += math.exp(min(0.0, initial - total))
+            if not retraceable:
+                stop = True
+                break
+            if spent == 1:  # or else tuning would lengthen the steps until all were halved
+                accepted += math.exp(min(0.0, initial - total))
             if total < lowest:
                 shrink = math.exp(total - lowest)
                 tree_weight, weight, lowest = tree_weight * shrink, weight * shrink, total
@@ -189,5 +159,6 @@ def nuts(
         stop = _merged_turning(work, _ENDS + 1 - side, _SLOTS, end, sign)
     acceptance, error = accepted / steps, energy - initial
     return NUTSInfo(
-        logp, energy, acceptance, depth, steps, diverging, not stop, error, largest_error, index
-    )
+        logp, energy, acceptance, depth, steps, evaluations, diverging, not stop, error,
+        largest_error, index,
+    )  # fmt: skip
