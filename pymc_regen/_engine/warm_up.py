@@ -39,7 +39,7 @@ _LEAST_RATE = 0.1
 _FEWEST_TOURS = 0.04  # a draw, or else temper
 _NUTS_SHARES = (0.1, 0.2, 0.35, 0.5, 0.75, 1.0)  # never 0: NUTS finds what φ misses
 _TRIAL_DRAWS = 256
-_ENERGY_TOLERANCE = 4.0
+_ENERGY_TOLERANCE = 1.0
 _PROBES, _FARTHEST_PROBE = 16, 5.0  # in log weight
 _WORK_A_REPORT, _WORK_FOR_A_THREAD = 2e8, 4e5
 
