@@ -35,6 +35,8 @@ _FIT_ROWS, _FIT_ROWS_A_COORDINATE, _MOST_FIT_ROWS = 700, 40, 2400
 # Standard deviations of the log weights:
 _GOOD_FIT = (0.45, 0.2)  # needs no new fit, at a window before the last and at the last
 _CHEAP_REENTRY = 1.6
+_WORST_FIT_TO_STOP = 3.0
+_SMALL_GAIN, _LAST_WINDOW = 0.25, 100  # after a fit that gains no more, test it and stop
 _LEAST_RATE = 0.1
 _FEWEST_TOURS = 0.04  # a draw, or else temper
 _NUTS_SHARES = (0.1, 0.2, 0.35, 0.5, 0.75, 1.0)  # never 0: NUTS finds what φ misses
@@ -83,8 +85,14 @@ class WarmUp:
     careful_share: float = 0.0
     _size: int = field(init=False)
 
-    def run(self, starts: Sequence[Array], tune: int) -> tuple[Tuning, list[Draws]]:
-        """What tuning decided, and each pilot's draws."""
+    def run(
+        self, starts: Sequence[Array], tune: int, may_stop: bool = False
+    ) -> tuple[Tuning, list[Draws]]:
+        """What tuning decided, and each pilot's draws.
+
+        With ``may_stop`` they end once the fit is good or gains no more, unless there is a sign of
+        trouble: a divergence, or several modes.
+        """
         generators = self.rng.spawn(len(starts))
         self._size = size = len(starts[0]) - self.target.ranges.shape[1]  # the continuous ones
         walkers = [
@@ -98,17 +106,23 @@ class WarmUp:
             length = max(8, round(share * left) - done)
             self._walk(walkers, length, depth)
             done += length
-            if share > _SETTLED:
-                self._heed_divergences(walkers)
+            calm = share > _SETTLED and not self._heed_divergences(walkers)
             weights = np.concatenate([w.history[-1].stats["log_weight"] for w in walkers])
-            good = _GOOD_FIT[share == _WINDOWS[-1][0]]
-            fits = np.isfinite(weights).all() and weights.std() <= good
-            if not fits or len(modes) > 1 or share == _WINDOWS[0][0]:
-                modes, density = self._refit(walkers, 20 + round(0.65 * done), share)
+            spread = weights.std() if np.isfinite(weights).all() and not modes[1:] else math.inf
+            ripe = may_stop and calm and spread <= _WORST_FIT_TO_STOP
+            if ripe and spread <= _GOOD_FIT[1]:
+                left = done
+                break
+            if spread > _GOOD_FIT[ripe or share == _WINDOWS[-1][0]] or share == _WINDOWS[0][0]:
+                modes, density, gain = self._refit(walkers, 20 + round(0.65 * done), share)
+                if ripe and gain <= _SMALL_GAIN:
+                    left = min(left, done + _LAST_WINDOW)
+                    break
             else:
                 for walker in walkers:
                     walker.plan_reentry(weights)
-        self._walk(walkers, left - done, self.max_depth, for_fit=False)
+        if left > done:
+            self._walk(walkers, left - done, self.max_depth, for_fit=False)
         return self._conclude(modes, density), [join(w.history) for w in walkers]
 
     def _approach(self, walkers: list[_Walker]) -> None:
@@ -156,13 +170,14 @@ class WarmUp:
 
         list((self.each if work * length > _WORK_FOR_A_THREAD else map)(walk, walkers))
 
-    def _heed_divergences(self, walkers: list[_Walker]) -> None:
-        """Take smaller steps from now on if the last window diverged."""
+    def _heed_divergences(self, walkers: list[_Walker]) -> bool:
+        """Take smaller steps from now on if the last window diverged. Says whether it did."""
         diverged = np.mean([w.history[-1].stats["diverging"].mean() for w in walkers])
         if diverged > _TOLERATED_DIVERGENCES:
             stricter = min(1 - (1 - self.target_accept) / 2.5, _STRICTEST_ACCEPT)
             self.target_accept = max(self.target_accept, stricter)
             self.careful_share = _CAREFUL_SHARE
+        return bool(diverged)
 
     def _recent(self, walker: _Walker, draws: int, stride: int) -> Pilot:
         whole = join(walker.history[-3:])
@@ -176,8 +191,11 @@ class WarmUp:
 
     def _refit(
         self, walkers: list[_Walker], recent: int, share: float
-    ) -> tuple[list[list[_Walker]], FittedDensity]:
-        """Give each mode's pilots a map fitted to their last ``recent`` draws, and mix the maps."""
+    ) -> tuple[list[list[_Walker]], FittedDensity, float]:
+        """Give each mode's pilots a map fitted to their last ``recent`` draws, and mix the maps.
+
+        Returns the pilots by mode, the mixture, and its gain over the last one.
+        """
         size = max(1, self._size)
         rows = min(_FIT_ROWS + _FIT_ROWS_A_COORDINATE * size, _MOST_FIT_ROWS)
         stride = -(-recent * len(walkers) // rows)
@@ -205,7 +223,7 @@ class WarmUp:
                 walker.histograms = mode.fit.density.histograms
                 walker.plan_reentry(mode.fit.log_weights if reenters else None)
         whole = mixture_of(modes, log_shares, ranges) if modes[1:] else modes[0].fit
-        return groups, whole.density
+        return groups, whole.density, modes[0].gain
 
     def _leads_back(self, fit: Fit) -> bool:
         """A few alike draws can weigh evenly under a density that is nowhere near them."""

@@ -32,11 +32,15 @@ class Fit(NamedTuple):
 
 
 class Mode(NamedTuple):
-    """The indices of the pilots that found one mode, their draws, and the fit to those alone."""
+    """The indices of the pilots that found one mode, their draws, and the fit to those alone.
+
+    ``gain`` is how much nearer it is than the map it replaces, in Kullback-Leibler divergence.
+    """
 
     pilots: list[int]
     sample: ModeSample
     fit: Fit
+    gain: float
 
 
 def fit_reentry(
@@ -93,7 +97,9 @@ def fit_modes(
         if incumbent is not None and len(groups) == 1:
             rivals.append(incumbent)
         fits = [_tested(maps, [sample], discrete, ranges) for maps in rivals]
-        modes.append(Mode(group, sample, min(fits, key=lambda fit: fit.log_weights.mean())))
+        best = min(fits, key=lambda fit: fit.log_weights.mean())
+        gain = fits[1].log_weights.mean() - best.log_weights.mean() if fits[1:] else math.inf
+        modes.append(Mode(group, sample, best, gain))
     return modes
 
 

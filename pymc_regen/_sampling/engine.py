@@ -15,7 +15,7 @@ from pymc_regen._engine.warm_up import SHORTEST_WARM_UP, WarmUp
 from pymc_regen._reentry.categorical import fit_histograms, side_by_side
 from pymc_regen._reentry.fitted import FittedDensity
 from pymc_regen._reentry.storage import pack, unpack
-from pymc_regen._sampling.execution.protocol import TourSampler
+from pymc_regen._sampling.execution.protocol import USUAL_TUNE, TourSampler
 from pymc_regen._stored import load, store
 from pymc_regen._types import Array, Block, Tuned
 
@@ -45,13 +45,14 @@ class CompiledNUTS(TourSampler):
     def warm_up(
         self,
         starts: Sequence[Array],
-        tune: int,
+        tune: int | None,
         rng: np.random.Generator,
         cores: int,
         advance: Callable[[int], None],
     ) -> tuple[Tuned, list[Block]]:
         model = compiled_model(self._flat)
-        length = max(tune, SHORTEST_WARM_UP)
+        asked = USUAL_TUNE if tune is None else tune
+        length = max(asked, SHORTEST_WARM_UP)
         with ThreadPoolExecutor(cores) as threads:
             each = threads.map if cores > 1 else map
             tuning, pilots = WarmUp(
@@ -61,14 +62,15 @@ class CompiledNUTS(TourSampler):
                 self._max_depth,
                 rng,
                 each,
-                lambda n: advance(n * tune // length),
-            ).run([start[model.space.order] for start in starts], length)
+                lambda n: advance(n * asked // length),
+            ).run([start[model.space.order] for start in starts], length, may_stop=tune is None)
+        advance(len(pilots) * (length - len(pilots[0].positions)))
         pilots = [_completed(model, pilot, rng) for pilot in pilots]
         tuned = pack(_on_layout(tuning.density, model.space, pilots))
         tuned |= store(tuning.settings, PREFIX)
         if model.space.summed.any():
             tuned[_SUMMED] = model.space.summed
-        kept = slice(length - tune, None)
+        kept = slice(length - asked, None)
         return tuned, [_as_pilot(pilot.rows(kept)) for pilot in pilots]
 
     def chunk(self, tuned: Tuned) -> int:

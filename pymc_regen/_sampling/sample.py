@@ -5,6 +5,7 @@ import logging
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from pymc_regen._sampling.choose import choose_sampler
 from pymc_regen._sampling.engine import CompiledNUTS
 from pymc_regen._sampling.execution.checkpoint import Checkpoint
 from pymc_regen._sampling.execution.processes import worker_options
+from pymc_regen._sampling.execution.protocol import USUAL_TUNE
 from pymc_regen._sampling.execution.tasks import Runner, Stream, generator
 from pymc_regen._sampling.memory import check_memory, memory_limit
 from pymc_regen._sampling.output import Output
@@ -45,7 +47,7 @@ def sample(
     draws: int = _DEFAULT_DRAWS,
     *,
     tours: int | None = None,
-    tune: int | None = 1000,
+    tune: int | None = None,
     chains: int | None = None,
     cores: int | None = None,
     step: Any = None,
@@ -84,8 +86,9 @@ def sample(
         Draws in each chain.
     tours : int, optional
         Make exactly this many whole tours, in parallel, and return them as one chain.
-    tune : int, default 1000
-        Iterations of each pilot.
+    tune : int, optional
+        Iterations of each pilot. By default 1,000, but the compiled NUTS stops sooner once its fit
+        to the posterior is good, or gains no more.
     chains : int, optional
         By default ``max(2, cores)``. With ``tours`` or ``target_mcse`` there is one chain, and
         this can only raise the number of pilots.
@@ -164,7 +167,8 @@ def sample(
     if relative and target_mcse is None:
         raise ValueError("`relative` says how to read `target_mcse`, which is not given.")
     by_tours = tours is not None or target_mcse is not None
-    tune = 1000 if tune is None else check.whole_number("tune", tune, least=0)
+    tune = None if tune is None else check.whole_number("tune", tune, least=0)
+    most_tune = USUAL_TUNE if tune is None else tune
     cores = check.core_count(cores)
     if chains is None:
         chains = 1 if by_tours else max(2, cores)
@@ -192,12 +196,12 @@ def sample(
         pilots = usual_pilots if pilots is None else check.whole_number("pilots", pilots)
         chains = 1 if by_tours else chains
         rng = generator(seed, Stream.WARM_UP)
-        check_memory(pilots * max(tune, 1), 8 * flat.layout.size)
+        check_memory(pilots * max(most_tune, 1), 8 * flat.layout.size)
         starts = further.starts(flat, rng, pilots, initvals, spread, show)
         output = Output(flat, starts[0], var_names, idata_kwargs)
         keep_pilots = (idata_kwargs or {}).get("save_warmup")
         keep_pilots = not discard_tuned_samples if keep_pilots is None else bool(keep_pilots)
-        output.check_size(max(tours or 0, chains * draws) + keep_pilots * chains * tune)
+        output.check_size(max(tours or 0, chains * draws) + keep_pilots * chains * most_tune)
         precision = None
         if target_mcse is not None:
             precision = Precision(flat, output.names, target_mcse, relative, output.rescue)
@@ -211,7 +215,7 @@ def sample(
             options["engine"] = False
         sampler = choose_sampler(flat, **options)
         record = record_model(flat, np.array(starts))
-        settings = RunSettings(record, seed, sampler.name, _stored(options), tune, pilots)
+        settings = RunSettings(record, seed, sampler.name, _stored(options), most_tune, pilots)
         if saved is not None:
             length = None if by_tours else [chains, draws]
             origin = [spread, check.digest(initvals), *[further.init] * further.fits_start]
@@ -227,7 +231,7 @@ def sample(
         ):
             warm_up = None if saved is None else saved.load_warm_up(pilots)
             if warm_up is None:
-                with progress("Tuning", pilots * tune, show) as advance:
+                with progress("Tuning", pilots * most_tune, show) as advance:
                     warm_up = sampler.warm_up(starts, tune, rng, cores, advance)
                 if saved is not None:
                     saved.save_warm_up(flat, *warm_up)
@@ -245,7 +249,8 @@ def sample(
             output.rescue.stop_workers(running)
 
         arrays = output.arrays(made)
-        timing = {"sampling_time": clock.sampling, "tuning_steps": tune}
+        settings = replace(settings, tune=len(pilot_draws[0]))
+        timing = {"sampling_time": clock.sampling, "tuning_steps": settings.tune}
         settings = output.with_record(settings, made[0].positions)
         last = np.array([chain.positions[-1] for chain in made])
         state = output.state_attrs(

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._kernels.run import collect, run_kernel
 from pymc_regen._sampling.execution.processes import report
-from pymc_regen._sampling.execution.protocol import TourSampler
+from pymc_regen._sampling.execution.protocol import USUAL_TUNE, TourSampler
 from pymc_regen._sampling.execution.workers import Workers
 from pymc_regen._types import Array, Block, Draw, Kernel, Pilot, Tuned
 
@@ -60,11 +60,12 @@ class StepSampler(TourSampler):
     def warm_up(
         self,
         starts: Sequence[Array],
-        tune: int,
+        tune: int | None,
         rng: np.random.Generator,
         cores: int,
         advance: Callable[[int], None],
     ) -> tuple[Tuned, list[Block]]:
+        tune = USUAL_TUNE if tune is None else tune
         self.step._check_tune(tune)
         seeds = rng.integers(2**63, size=len(starts))
 

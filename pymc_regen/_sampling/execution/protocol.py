@@ -7,6 +7,8 @@ import numpy as np
 
 from pymc_regen._types import Array, Block, Tuned
 
+USUAL_TUNE = 1000
+
 
 class Portable(Protocol):
     """What workers are sent once, and then call many times. It must pickle."""
@@ -27,13 +29,14 @@ class TourSampler(Portable, Protocol):
     def warm_up(
         self,
         starts: Sequence[Array],
-        tune: int,
+        tune: int | None,
         rng: np.random.Generator,
         cores: int,
         advance: Callable[[int], None],
     ) -> tuple[Tuned, list[Block]]:
         """Run a pilot of ``tune`` iterations from each start and pool them into one kernel.
 
+        None stands for ``USUAL_TUNE``, or fewer if the sampler can tell that they are enough.
         Returns the kernel's settings and each pilot's draws, neither of which may depend on
         ``cores``. ``advance(n)`` reports n more iterations, summed over the pilots.
         """
