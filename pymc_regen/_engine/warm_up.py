@@ -33,7 +33,7 @@ _SETTLED = 0.2  # from this share on, divergences count and negligible modes are
 _TOLERATED_DIVERGENCES, _STRICTEST_ACCEPT, _CAREFUL_SHARE = 0.002, 0.93, 0.2
 _FIT_ROWS, _FIT_ROWS_A_COORDINATE, _MOST_FIT_ROWS = 700, 40, 2400
 # Standard deviations of the log weights:
-_GOOD_FIT = (0.45, 0.2)  # needs no new fit, at a window before the last and at the last
+_GOOD_FIT, _FINAL_FIT = 0.45, 0.2  # needs no new fit for now, and none at all
 _CHEAP_REENTRY = 1.6
 _WORST_FIT_TO_STOP = 3.0
 _SMALL_GAIN, _LAST_WINDOW = 0.25, 100  # after a fit that gains no more, test it and stop
@@ -110,10 +110,11 @@ class WarmUp:
             weights = np.concatenate([w.history[-1].stats["log_weight"] for w in walkers])
             spread = weights.std() if np.isfinite(weights).all() and not modes[1:] else math.inf
             ripe = may_stop and calm and spread <= _WORST_FIT_TO_STOP
-            if ripe and spread <= _GOOD_FIT[1]:
+            if ripe and spread <= _FINAL_FIT:
                 left = done
                 break
-            if spread > _GOOD_FIT[ripe or share == _WINDOWS[-1][0]] or share == _WINDOWS[0][0]:
+            good = _FINAL_FIT if ripe or share == _WINDOWS[-1][0] else _GOOD_FIT
+            if spread > good or share == _WINDOWS[0][0]:
                 modes, density, gain = self._refit(walkers, 20 + round(0.65 * done), share)
                 if ripe and gain <= _SMALL_GAIN:
                     left = min(left, done + _LAST_WINDOW)
