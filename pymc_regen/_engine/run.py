@@ -14,7 +14,8 @@ from pymc_regen._reentry.transport import TransportMixture
 from pymc_regen._stored import typed
 from pymc_regen._types import Array, Block
 
-_SHOWN = [n for n in BLANK_INFO.dtype.names or () if n not in ("regeneration", "log_weight")]
+_HIDDEN = ("regeneration", "log_weight", "halving")
+_SHOWN = [name for name in BLANK_INFO.dtype.names or () if name not in _HIDDEN]
 
 
 class Draws(NamedTuple):

@@ -39,6 +39,7 @@ BLANK_INFO = _row(
     index_in_trajectory=0,
     step_size_bar=np.nan,
     n_evaluations=0,
+    halving=0,  # the evaluations that NUTS spent on halving its steps
 )
 _FIRST_STATE = _row(
     logp=-np.inf,

@@ -31,6 +31,8 @@ _APPROACH = ((8, 3), (10, 4), (16, 4), (26, 5))
 _WINDOWS = ((0.04, 6), (0.11, 7), (0.24, 8), (0.45, 30), (0.8, 30))
 _SETTLED = 0.2  # from this share on, divergences count and negligible modes are given up
 _TOLERATED_DIVERGENCES, _STRICTEST_ACCEPT, _CAREFUL_SHARE = 0.002, 0.93, 0.2
+_HALVED_TWICE, _TOLERATED_HALVING, _ACCEPT_IF_HALVING = 9, 0.05, 0.9  # the first in evaluations
+_FAR_BELOW = 1000.0  # in log density
 _FIT_ROWS, _FIT_ROWS_A_COORDINATE, _MOST_FIT_ROWS = 700, 40, 2400
 # Standard deviations of the log weights:
 _GOOD_FIT, _FINAL_FIT = 0.45, 0.2  # needs no new fit for now, and none at all
@@ -140,6 +142,8 @@ class WarmUp:
                 walker.step_size *= np.min(before / scale)
                 walker.step_size = min(1.0, max(walker.step_size, 0.25 * (x != x[0]).any()))
                 walker.map = component(walker.position[: self._size], Whitening.diagonal(scale))
+            if (length, depth) == _APPROACH[-2]:
+                _free_the_stuck(walkers)
 
     def _walk(self, walkers: list[_Walker], length: int, depth: int, for_fit: bool = True) -> None:
         last = walkers[0].history[-1].stats["n_evaluations"].mean() if walkers[0].history else 8
@@ -172,8 +176,14 @@ class WarmUp:
         list((self.each if work * length > _WORK_FOR_A_THREAD else map)(walk, walkers))
 
     def _heed_divergences(self, walkers: list[_Walker]) -> bool:
-        """Take smaller steps from now on if the last window diverged. Says whether it did."""
-        diverged = np.mean([w.history[-1].stats["diverging"].mean() for w in walkers])
+        """Take smaller steps from now on if the last window diverged. Says whether it did.
+
+        Steps that are often halved call for that too: a chain is held long where they are.
+        """
+        stats = join([walker.history[-1] for walker in walkers]).stats
+        diverged = stats["diverging"].mean()
+        if np.mean(stats["halving"] >= _HALVED_TWICE) > _TOLERATED_HALVING:
+            self.target_accept = max(self.target_accept, _ACCEPT_IF_HALVING)
         if diverged > _TOLERATED_DIVERGENCES:
             stricter = min(1 - (1 - self.target_accept) / 2.5, _STRICTEST_ACCEPT)
             self.target_accept = max(self.target_accept, stricter)
@@ -274,6 +284,15 @@ class WarmUp:
             *ladder, step_size, share, self.careful_share, self.max_depth, work, _ENERGY_TOLERANCE
         )
         return Tuning(density, settings)
+
+
+def _free_the_stuck(walkers: list[_Walker]) -> None:
+    """A start far out can be too steep for any step. Such a pilot begins anew from the best."""
+    best = max(walkers, key=lambda walker: walker.history[-1].stats["lp"][-1])
+    for walker in walkers:
+        lp = walker.history[-1].stats["lp"]
+        if np.all(lp == lp[0]) and lp[0] < best.history[-1].stats["lp"][-1] - _FAR_BELOW:
+            walker.position, walker.map, walker.step_size = best.position, best.map, best.step_size
 
 
 def _spanning(values: Array) -> Histograms | None:

@@ -53,6 +53,7 @@ def hamiltonian(chain: Chain, info: Row, rng: np.random.Generator) -> None:
     if at_top:
         info.acceptance_rate, info.diverging = tree.acceptance, tree.diverging
         info.tree_depth, info.n_steps = tree.depth, tree.steps
+        info.halving = tree.evaluations - tree.steps
         info.reached_max_treedepth, info.index_in_trajectory = tree.unfinished, tree.offset
         info.energy_error, info.max_energy_error = tree.energy_error, tree.max_energy_error
         if settings.target_accept > 0:
