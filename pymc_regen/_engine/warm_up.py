@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_regen._engine.costs import affordable_rank, costs_of, leapfrog_work, sweep_evaluations
+from pymc_regen._engine.descent import off_the_cliff
 from pymc_regen._engine.ladder import Ladder, atom_ladder, one_level, tune_ladder
 from pymc_regen._engine.run import Draws, advance, join
 from pymc_regen._engine.settings import Settings
@@ -32,7 +33,6 @@ _WINDOWS = ((0.04, 6), (0.11, 7), (0.24, 8), (0.45, 30), (0.8, 30))
 _SETTLED = 0.2  # from this share on, divergences count and negligible modes are given up
 _TOLERATED_DIVERGENCES, _STRICTEST_ACCEPT, _CAREFUL_SHARE = 0.002, 0.93, 0.2
 _HALVED_TWICE, _TOLERATED_HALVING, _ACCEPT_IF_HALVING = 9, 0.05, 0.9  # the first in evaluations
-_FAR_BELOW = 1000.0  # in log density
 _FIT_ROWS, _FIT_ROWS_A_COORDINATE, _MOST_FIT_ROWS = 700, 40, 2400
 # Standard deviations of the log weights:
 _GOOD_FIT, _FINAL_FIT = 0.45, 0.2  # needs no new fit for now, and none at all
@@ -97,6 +97,7 @@ class WarmUp:
         """
         generators = self.rng.spawn(len(starts))
         self._size = size = len(starts[0]) - self.target.ranges.shape[1]  # the continuous ones
+        starts = [off_the_cliff(self.target, start) for start in starts]
         walkers = [
             _Walker(x, rng, component(x[:size]), _spanning(x[None, size:]))
             for x, rng in zip(starts, generators, strict=True)
@@ -142,8 +143,6 @@ class WarmUp:
                 walker.step_size *= np.min(before / scale)
                 walker.step_size = min(1.0, max(walker.step_size, 0.25 * (x != x[0]).any()))
                 walker.map = component(walker.position[: self._size], Whitening.diagonal(scale))
-            if (length, depth) == _APPROACH[-2]:
-                _free_the_stuck(walkers)
 
     def _walk(self, walkers: list[_Walker], length: int, depth: int, for_fit: bool = True) -> None:
         last = walkers[0].history[-1].stats["n_evaluations"].mean() if walkers[0].history else 8
@@ -284,15 +283,6 @@ class WarmUp:
             *ladder, step_size, share, self.careful_share, self.max_depth, work, _ENERGY_TOLERANCE
         )
         return Tuning(density, settings)
-
-
-def _free_the_stuck(walkers: list[_Walker]) -> None:
-    """A start far out can be too steep for any step. Such a pilot begins anew from the best."""
-    best = max(walkers, key=lambda walker: walker.history[-1].stats["lp"][-1])
-    for walker in walkers:
-        lp = walker.history[-1].stats["lp"]
-        if np.all(lp == lp[0]) and lp[0] < best.history[-1].stats["lp"][-1] - _FAR_BELOW:
-            walker.position, walker.map, walker.step_size = best.position, best.map, best.step_size
 
 
 def _spanning(values: Array) -> Histograms | None:
