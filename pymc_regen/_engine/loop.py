@@ -47,6 +47,7 @@ def fill(
     filled, or ``LOST`` if an excursion does not come back.
     """
     state, top = chain.state, len(chain.settings.betas) - 1
+    repeats = max(1, int(chain.settings.nuts_share))
     if started:
         state.level, state.logp = top, log_density(chain.target, chain.x)
         locate(chain, rng)
@@ -58,7 +59,8 @@ def fill(
             if state.level == 0 and top > 0:
                 reenter(chain, info, rng)
             else:
-                _explore(chain, info, rng)
+                for _ in range(repeats if state.level == top else 1):
+                    _explore(chain, info, rng)
             if top > 0:
                 change_level(chain, info, rng)
             if state.level == top:

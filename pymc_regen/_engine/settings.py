@@ -14,8 +14,9 @@ class Settings(NamedTuple):
 
     ``log_odds[i]`` is the log of level i's constant over that of the level above: Brockwell and
     Kadane's log k. ``step_size`` has one entry a component, and a positive ``target_accept`` adapts
-    it in place. A ``careful_share`` of the NUTS moves take much smaller steps, which lets a chain
-    out of a region that is too curved for the usual ones. ``work`` is the expected cost of a draw.
+    it in place. ``nuts_share`` is the mean number of NUTS moves a draw, and whole if above one. A
+    ``careful_share`` of them take much smaller steps, which lets a chain out of a region that is
+    too curved for the usual ones. ``work`` is the expected cost of a draw.
     A leapfrog step is halved until it changes the energy by no more than ``tolerance``.
     """
 

@@ -59,7 +59,7 @@ def make_plan(
     refresh : float
         What a move is worth in independent draws: one minus the correlation across it.
     move_shares : sequence of float
-        The shares of draws that may be given a move.
+        The shares of draws that may be given a move. Above one, the moves for each draw.
     atom_share : float
         The share of draws that propose the atom.
     least_rate : float
@@ -79,7 +79,8 @@ def make_plan(
     # A draw is held for a geometric time, until a re-entry or a move replaces it. The posterior's
     # tails are held longest, so the mean square weighs them more than a mean would.
     shares = np.array(move_shares)
-    replaced = 1 - (1 - refresh * shares[:, None, None]) * (1 - chance)
+    kept = (1 - refresh * np.minimum(shares, 1)) ** np.maximum(shares, 1)
+    replaced = 1 - kept[:, None, None] * (1 - chance)
     autocorrelation_time = np.sqrt((2 / replaced - 1) ** 2 @ mass)
     work = shares[:, None] * costs.move + atom_share * np.exp(log_k - log_z) * costs.trial
     cheap = rate[work[0] <= (shares[0] + _CHEAP_REENTRY_WORK) * costs.move].max(initial=0)

@@ -63,6 +63,10 @@ def describe_results():
     return found
 
 
+# Where None lets warm-up stop early, every call works as before, and a number keeps its meaning.
+_OWN_CHOICE = ("tune", "None")
+
+
 def breaks(released, now):
     """Each way in which a program written against ``released`` could fail with ``now``."""
     found = []
@@ -89,7 +93,7 @@ def _call_breaks(old, new):
             yield f"{name} became {new_kind}"
         elif kind != "KEYWORD_ONLY" and list(new).index(name) != place:
             yield f"{name} moved"
-        elif default and new_default != default:
+        elif default and new_default != default and (name, new_default) != _OWN_CHOICE:
             yield f"the default of {name} changed"
     for name, after in new.items():
         if name not in old and "=" not in after and after not in _VARIADIC:

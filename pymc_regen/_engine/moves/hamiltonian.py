@@ -51,10 +51,12 @@ def hamiltonian(chain: Chain, info: Row, rng: np.random.Generator) -> None:
         state.logp, info.energy = tree.logp, tree.energy if at_top else np.nan
 
     if at_top:
-        info.acceptance_rate, info.diverging = tree.acceptance, tree.diverging
-        info.tree_depth, info.n_steps = tree.depth, tree.steps
-        info.halving = tree.evaluations - tree.steps
-        info.reached_max_treedepth, info.index_in_trajectory = tree.unfinished, tree.offset
+        info.diverging |= tree.diverging  # a draw may follow several trajectories
+        info.reached_max_treedepth |= tree.unfinished
+        info.n_steps += tree.steps
+        info.halving += tree.evaluations - tree.steps
+        info.acceptance_rate, info.tree_depth = tree.acceptance, tree.depth
+        info.index_in_trajectory = tree.offset
         info.energy_error, info.max_energy_error = tree.energy_error, tree.max_energy_error
         if settings.target_accept > 0:
             state.adapted += 1

@@ -60,8 +60,25 @@ class Whitening(NamedTuple):
 
 @inner
 def _along_directions(layer: Whitening, c: int, vector: Array, inverse: bool) -> None:
-    for i in range(layer.rank[c]):
-        direction, factor = layer.directions[c, i], layer.spreads[c, i]
-        change = ((1 / factor if inverse else factor) - 1) * dot(direction, vector)
+    rank, rows = layer.rank[c], layer.directions[c]
+    # The directions are orthogonal, so four can share each pass over the vector.
+    for i in range(0, rank - 3, 4):
+        u0, u1, u2, u3 = rows[i], rows[i + 1], rows[i + 2], rows[i + 3]
+        a0 = a1 = a2 = a3 = 0.0
+        for j in range(len(vector)):
+            y = vector[j]
+            a0, a1, a2, a3 = a0 + u0[j] * y, a1 + u1[j] * y, a2 + u2[j] * y, a3 + u3[j] * y
+        a0, a1 = a0 * _excess(layer, c, i, inverse), a1 * _excess(layer, c, i + 1, inverse)
+        a2, a3 = a2 * _excess(layer, c, i + 2, inverse), a3 * _excess(layer, c, i + 3, inverse)
+        for j in range(len(vector)):
+            vector[j] += a0 * u0[j] + a1 * u1[j] + a2 * u2[j] + a3 * u3[j]
+    for i in range(rank - rank % 4, rank):
+        direction = rows[i]
+        change = _excess(layer, c, i, inverse) * dot(direction, vector)
         for j in range(len(vector)):
             vector[j] += change * direction[j]
+
+
+@inner
+def _excess(layer: Whitening, c: int, i: int, inverse: bool) -> float:
+    return (1 / layer.spreads[c, i] if inverse else layer.spreads[c, i]) - 1
