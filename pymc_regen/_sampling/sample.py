@@ -214,7 +214,8 @@ def sample(
         if began_without and flat.layout.discrete.any():
             options["engine"] = False
         sampler = choose_sampler(flat, **options)
-        record = record_model(flat, np.array(starts))
+        # Without a checkpoint, this record is kept only if the one at the draws cannot be made.
+        record = record_model(flat, np.array(starts[: 1 if saved is None else None]))
         settings = RunSettings(record, seed, sampler.name, _stored(options), most_tune, pilots)
         if saved is not None:
             length = None if by_tours else [chains, draws]
