@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 from scipy import stats
+from scipy.special import gammaln, softmax
 
 import pymc_regen as rg
 from tests.exact import eight_schools_answers
 from tests.models import eight_schools
 
 QUANTILE = 0.9
+_COUNTS = np.array([4, 2, 3, 5, 1, 3, 2, 1, 2, 0, 1, 2, 0, 1, 1, 0])
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,21 @@ def discrete():
     return {"step": rg.Atom(pm.Metropolis()), "draws": 500, "tune": 200}
 
 
+def switch():
+    """The place of a change in the rate of counts, with the two rates."""
+    x = pm.DiscreteUniform("x", 1, len(_COUNTS) - 1)
+    rates = pm.Exponential("early", 1), pm.Exponential("late", 1)
+    pm.Poisson("counts", pm.math.switch(x > np.arange(len(_COUNTS)), *rates), observed=_COUNTS)
+
+
+def switch_answers():
+    x, before = np.arange(1, len(_COUNTS)), np.cumsum(_COUNTS)[:-1]
+    sides = (1 + before, 1 + x), (1 + _COUNTS.sum() - before, 1 + len(_COUNTS) - x)
+    chance = softmax(sum(gammaln(shape) - shape * np.log(rate) for shape, rate in sides))
+    sd = np.sqrt(chance @ (x - chance @ x) ** 2)
+    return {"mean x": chance @ x, "sd x": sd, "mean early": chance @ np.divide(*sides[0])}
+
+
 def sticky():
     x = pm.Normal("x")
     step = pm.Metropolis([x], scaling=0.3, tune_interval=10**9)
@@ -144,6 +161,7 @@ CASES = {
     ),
     "centred": Case(schools(centred=True), [View("eight schools, centred", _SCHOOL_MEANS, ())]),
     "funnel": Case(funnel, [View("Neal's funnel, 10 dimensions", {**_MEAN, "sd x": 3.0}, ())]),
+    "switch": Case(switch, [View("a change point", switch_answers())]),
     "discrete": Case(
         discrete,
         [
