@@ -149,7 +149,7 @@ class EngineSpace:
 
 
 def _indices(node: Apply) -> list[Variable]:
-    """The inputs that may serve as indices. PyTensor's versions differ in the ops that they have."""
+    """The inputs that may serve as indices. Versions of PyTensor differ in their ops."""
     op = getattr(node.op, "core_op", node.op)
     if isinstance(op, HasInnerGraph):
         return [v for v in node.inputs if getattr(v.type, "dtype", "").startswith(("int", "uint"))]
