@@ -112,6 +112,16 @@ def test_steps_far_too_long_are_halved_and_keep_the_law(target, options):
     assert made.stats["diverging"].mean() < diverging.mean() / 20
 
 
+def test_several_moves_a_draw_keep_the_law_and_are_all_counted(target):
+    def run(moves, draws):
+        settings = make_settings(0.3, 6, (0, 1), (-1.5,), nuts_share=moves)
+        return advance(target, ONE, settings, None, draws, np.random.default_rng(0))
+
+    three, one = run(3.0, 30_000), run(1.0, 5000)
+    check_run(three.positions, three.stats["regeneration"] > 0, EXACT)
+    assert three.stats["n_steps"].mean() == pytest.approx(3 * one.stats["n_steps"].mean(), rel=0.1)
+
+
 def test_a_ladder_that_stops_short_of_the_target_is_caught(target):
     settings = make_settings(0.3, 6, betas=(0, 0.7), log_odds=(0.5,))
     made = advance(target, ONE, settings, None, 60_000, np.random.default_rng(0))
