@@ -110,7 +110,7 @@ def sample(
         By default, the model in context.
     target_accept : float, optional
         The acceptance rate that NUTS tunes its step size for. The compiled NUTS starts from 0.8,
-        and raises either value if the pilots diverge.
+        and raises either value if the pilots diverge or must often halve their steps.
     nuts : dict, optional
         Arguments for NUTS. Any but ``target_accept`` and ``max_treedepth`` select PyMC's NUTS.
     initvals : dict or list of dict, optional
