@@ -117,15 +117,16 @@ def test_the_total_variation_promise():
     rng, law, ages = np.random.default_rng(0), stats.geom(2 / 3), np.arange(1, 60)
     np.testing.assert_allclose(exponential_survival(0.75), law.sf(ages[:20] - 1), atol=1e-3)
     assert bridge_quantile(law.rvs(250_000, rng), 0.9, rng) == pytest.approx(1.59, rel=0.04)
-    errors, wasserstein, bounds = np.empty((3, 300))
+    errors, sharp, bounds = np.empty((3, 300))
     for i, lengths in enumerate(law.rvs((300, 1000), rng)):
         weights = mixture_weights(lengths)
         errors[i] = np.abs(weights - law.pmf(ages[: len(weights)])).sum() + law.sf(len(weights))
-        wasserstein[i] = np.abs((lengths[:, None] <= ages).mean(axis=0) - law.cdf(ages)).sum()
-        bounds[i] = distance_bound(lengths, 0.9, rng)
-    assert np.all(errors <= 2 * wasserstein)  # Theorem 2
+        wasserstein = np.abs((lengths[:, None] <= ages).mean(axis=0) - law.cdf(ages)).sum()
+        sharp[i] = 2 * wasserstein / lengths.mean()
+        bounds[i] = distance_bound(lengths, 0.9, rng).seen / np.sqrt(len(lengths))
+    assert np.all(errors <= sharp)
     assert np.mean(errors < bounds) >= 0.9
-    assert_mean(2 * wasserstein < bounds, 0.9)
+    assert_mean(sharp < bounds, 0.9)
 
 
 def test_six_point_mixed_model():

@@ -1,10 +1,13 @@
 """The target as a mixture over the ages of a tour (Hobert, Jones and Robert 2006, section 3)."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_regen._types import Array
+
+UNSEEN_LENGTH = 100
 
 
 def mixture_weights(lengths: Array) -> Array:
@@ -29,19 +32,31 @@ def bridge_quantile(
     return float(np.quantile(total, confidence))
 
 
-def distance_bound(lengths: Array, confidence: float, rng: np.random.Generator) -> float:
-    """2c / √m, which bounds the total-variation error of the mixture (Theorem 2).
+@dataclass(frozen=True)
+class DistanceBound:
+    """After m tours, Σ|p̂ₜ − pₜ| is below ``seen`` / √m + ``unseen`` / m."""
 
-    It is never less than what lengths that were not seen could hide, though c is 0 when all agree.
+    seen: float
+    unseen: float
+
+    def after(self, tours: int) -> float:
+        return self.seen / math.sqrt(tours) + self.unseen / tours
+
+    def tours_for(self, distance: float) -> int:
+        root = (self.seen + math.sqrt(self.seen**2 + 4 * distance * self.unseen)) / (2 * distance)
+        return math.ceil(root**2)
+
+
+def distance_bound(lengths: Array, confidence: float, rng: np.random.Generator) -> DistanceBound:
+    """The bound on the weights' error, and so on the mixture's total-variation error.
+
+    Theorem 2 has 2d₁, but the second line of its proof gives 2d₁ / τ̄, and d₁ is below c / √m.
+    The sample's c knows nothing of a kind of tour that never came up. Its chance is below
+    −log(1 − confidence) / m, and it adds at most that times its length to d₁. No sample bounds
+    that length, so it is taken to be at most `UNSEEN_LENGTH` times the mean.
     """
-    tours = len(lengths)
-    unseen = -math.log1p(-confidence) / tours
-    return 2 * max(bridge_quantile(lengths, confidence, rng) / math.sqrt(tours), unseen)
-
-
-def tours_for_distance(tours: int, bound: float, distance: float) -> int:
-    """m = 4c² / γ², from the bound that a number of tours gave."""
-    return math.ceil(tours * (bound / distance) ** 2)
+    seen = bridge_quantile(lengths, confidence, rng) / float(lengths.mean())
+    return DistanceBound(2 * seen, -2 * math.log1p(-confidence) * UNSEEN_LENGTH)
 
 
 def affordable_ages(weights: Array, draws: int, steps: int) -> int:

@@ -15,10 +15,10 @@ from pymc_regen._bridge.flat_model import flat_model
 from pymc_regen._bridge.models import ModelLike
 from pymc_regen._compat import Trace
 from pymc_regen._estimators.ages import (
+    DistanceBound,
     affordable_ages,
     distance_bound,
     mixture_weights,
-    tours_for_distance,
 )
 from pymc_regen._estimators.health import length_shape
 from pymc_regen._estimators.tours import Tours
@@ -42,6 +42,8 @@ _BATCH_STEPS = 1000
 _FIRST_TOURS, _FEWEST_TOURS = 5000, 100
 #: Condition 9 fails when the tail of the tour lengths has a Pareto shape of 1/2 or more.
 _DOUBTFUL_SHAPE = 0.45
+#: A shape above the first needs about that many tours to be told from a doubtful one.
+_UNCLEAR_SHAPE, _TOURS_FOR_SHAPE = 0.25, 50_000
 _DOUBTFUL_DIVERGENCES = 0.002
 
 
@@ -71,9 +73,11 @@ def iid_draws(
     draws : int, default 1000
         How many draws to make.
     distance : float, default 0.1
-        The wanted bound on the total-variation distance. Halving it takes four times the tours.
+        The wanted bound on the total-variation distance. Halving it takes two to four times the
+        tours.
     confidence : float, default 0.9
-        The probability with which the bound holds, in the limit of many tours.
+        The probability with which the bound holds, in the limit of many tours. It allows for tours
+        too rare to have been seen, but only if they are at most 100 times as long as the mean.
     max_steps : int, default 5,000,000
         The cap on the sampler's steps after tuning, of which the weights may take half. If it gets
         in the way, a warning gives the wider bound that was reached.
@@ -197,7 +201,9 @@ def _tours_for_weights(
     parts: list[Array] = []
     tours = 0
 
-    def gather(wanted: int, steps: int, advance: Callable[[int], None]) -> tuple[Array, float]:
+    def gather(
+        wanted: int, steps: int, advance: Callable[[int], None]
+    ) -> tuple[Array, DistanceBound]:
         nonlocal tours
         for batch in supply.until(steps):
             parts.append(tour_lengths(batch))
@@ -215,8 +221,12 @@ def _tours_for_weights(
             f"{supply.steps:_} steps made only {tours} tours, too few to estimate the mixture's "
             "weights. Raise max_steps, or use a sampler that regenerates more often."
         )
-    while bound > distance and supply.steps < max_steps // 2:
-        wanted = tours_for_distance(tours, bound, 0.97 * distance)
+    while supply.steps < max_steps // 2:
+        wanted = bound.tours_for(0.97 * distance) if bound.after(tours) > distance else 0
+        if _shape(lengths) > _UNCLEAR_SHAPE:
+            wanted = max(wanted, _TOURS_FOR_SHAPE)
+        if wanted <= tours:
+            break
         _log.info(
             f"A distance of {distance:g} needs {wanted:_} tours: "
             f"{supply.forecast((wanted - tours) * lengths.mean())} more, then roughly "
@@ -224,7 +234,12 @@ def _tours_for_weights(
         )
         with progress("Tours", wanted - tours, show) as advance:
             lengths, bound = gather(wanted, max_steps // 2, advance)
-    return lengths, bound
+    return lengths, bound.after(tours)
+
+
+def _shape(lengths: Array) -> float:
+    zeros = np.zeros_like(lengths)
+    return length_shape(Tours(lengths, zeros == 0, zeros, zeros, regenerative=True))
 
 
 def _problems(
@@ -241,8 +256,7 @@ def _problems(
             "likely an old one, so these lean a little towards young ages"
         )
         yield problem("step_cap", "draws", cause, "raise max_steps")
-    zeros = np.zeros_like(lengths)
-    shape = length_shape(Tours(lengths, zeros == 0, zeros, zeros, regenerative=True))
+    shape = _shape(lengths)
     if shape > _DOUBTFUL_SHAPE:
         cause = (
             f"Tour lengths are heavy-tailed (Pareto k = {shape:.2f}) and may have no variance. "

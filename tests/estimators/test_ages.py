@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_regen._estimators.ages import (
+    DistanceBound,
     affordable_ages,
     bridge_quantile,
     distance_bound,
     mixture_weights,
-    tours_for_distance,
 )
 from pymc_regen._kernels.ages import draws_at_ages, tour_lengths
 from pymc_regen._types import Block
@@ -47,13 +47,44 @@ def test_the_bridge_quantile_is_that_of_the_wasserstein_error():
     assert found == pytest.approx(np.quantile(errors, 0.9), rel=0.04)
 
 
-def test_tours_of_one_length_promise_no_perfection():
-    assert distance_bound(np.ones(100, int), 0.9, np.random.default_rng(0)) > 2 * (1 - 0.1**0.01)
+def survival(lengths, ages):
+    return (lengths[:, None] >= np.arange(1, ages + 1)).mean(axis=0)
+
+
+@given(LENGTHS, LENGTHS)
+def test_the_weights_differ_by_twice_the_wasserstein_distance_over_the_mean(sample, truth):
+    ours, true = survival(sample, 40), survival(truth, 40)
+    error = np.abs(ours / ours.sum() - true / true.sum()).sum()
+    assert error <= 2 * np.abs(ours - true).sum() / sample.mean() + 1e-12
+
+
+@pytest.mark.parametrize("chance, length", [(2e-4, 200), (4e-4, 100), (1e-3, 30)])
+def test_the_bound_allows_for_tours_that_were_never_seen(chance, length):
+    rng, ages = np.random.default_rng(0), np.arange(20 * length)
+    true = chance * (1 - 1 / length) ** ages + (1 - chance) * (ages == 0)
+    held, held_by_seen = [], []
+    for _ in range(100):
+        lengths = np.where(rng.random(5000) < chance, rng.geometric(1 / length, 5000), 1)
+        weights = mixture_weights(lengths)
+        error = np.abs(np.pad(weights, (0, len(ages) - len(weights))) - true / true.sum()).sum()
+        bound = distance_bound(lengths, 0.9, rng)
+        held.append(error < bound.after(5000))
+        held_by_seen.append(error < DistanceBound(bound.seen, 0).after(5000))
+    assert np.mean(held) >= 0.9
+    if chance * 5000 <= 1:
+        assert np.mean(held_by_seen) < 0.75
+
+
+@given(st.floats(0, 100), st.floats(1, 1000), st.floats(0.001, 0.9))
+def test_the_run_length_is_the_least_that_reaches_the_distance(seen, unseen, distance):
+    bound = DistanceBound(seen, unseen)
+    tours = bound.tours_for(distance)
+    assert bound.after(tours + 1) < distance < bound.after(tours - 1) + 1e-12
 
 
 def test_the_papers_run_length():
-    """Section 5.2 has c = 63.7, and 1,623,331 tours for a distance of 0.1."""
-    assert tours_for_distance(10_000, 2 * 63.7 / 100, 0.1) == pytest.approx(1_623_331, rel=2e-4)
+    """Section 5.2 has c = 63.7, and 1,623,331 tours for a distance of 0.1 by Theorem 2."""
+    assert DistanceBound(2 * 63.7, 0).tours_for(0.1) == pytest.approx(1_623_331, rel=2e-4)
 
 
 @given(LENGTHS, st.integers(1, 50), st.integers(400, 3000))
