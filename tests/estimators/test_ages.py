@@ -58,7 +58,7 @@ def test_the_weights_differ_by_twice_the_wasserstein_distance_over_the_mean(samp
     assert error <= 2 * np.abs(ours - true).sum() / sample.mean() + 1e-12
 
 
-@pytest.mark.parametrize("chance, length", [(2e-4, 200), (4e-4, 100), (1e-3, 30)])
+@pytest.mark.parametrize(("chance", "length"), [(2e-4, 200), (4e-4, 100), (1e-3, 30)])
 def test_the_bound_allows_for_tours_that_were_never_seen(chance, length):
     rng, ages = np.random.default_rng(0), np.arange(20 * length)
     true = chance * (1 - 1 / length) ** ages + (1 - chance) * (ages == 0)
