@@ -5,9 +5,10 @@ after its own default warm-up. Each model and sampler gets a new process and an 
 cache; the cold time is that of compiling and one run. ESS is ArviZ's, the smallest over the free
 variables that vary. ESS a second counts the whole sampling call with its warm-up, but not
 compilation; for ``pm.sample`` it counts only the time that PyMC itself reports. A model's figures
-are medians over the seeds, and nutpie's are those of its best adaptation. An adaptation is given up
-once it has run so long that it would lose with two effective draws a draw. Models with discrete
-variables, which nutpie cannot sample, are compared with ``pm.sample``.
+are medians over the seeds, and nutpie's are those of its best mode. A mode is given up once it has
+run so long that it would lose with two effective draws a draw. The mode ``mclmc`` has no Metropolis
+test and need not have the right posterior, so the ratio to nutpie's best NUTS is given as well.
+Models with discrete variables, which nutpie cannot sample, are compared with ``pm.sample``.
 """
 
 import argparse
@@ -35,6 +36,8 @@ BUILDERS = {name: partial(benchmark_model, name) for name in BENCHMARK_SET}
 BUILDERS |= EVERYDAY_SET | DISCRETE_SET
 CHAINS, DRAWS = 4, 1000
 COMPARED = ("bulk", "tail", "cold")
+NUTPIE_MODES = {name: {"adaptation": name} for name in ("diag", "low_rank", "flow")}
+NUTPIE_MODES["mclmc"] = {"sampler": "mclmc"}
 
 
 def cpu_seconds():
@@ -59,12 +62,12 @@ def regen_runs(model, _):
     return {"": run}
 
 
-def nutpie_runs(model, adaptations):
+def nutpie_runs(model, modes):
     import nutpie
 
-    def runner(adaptation, compiled, compiling):
+    def runner(mode, compiled, compiling):
         def run(seed, limit):
-            options = {"draws": DRAWS, "chains": CHAINS, "cores": 1, "adaptation": adaptation}
+            options = {"draws": DRAWS, "chains": CHAINS, "cores": 1, **NUTPIE_MODES[mode]}
             options |= {"progress_bar": False, "save_warmup": False, "blocking": False}
             start = cpu_seconds()
             sampler = nutpie.sample(compiled, seed=seed + 1, **options)
@@ -80,7 +83,7 @@ def nutpie_runs(model, adaptations):
 
     with_numba = timed(nutpie.compile_pymc_model, model)
     with_jax = partial(timed, nutpie.compile_pymc_model, backend="jax", gradient_backend="jax")
-    return {a: runner(a, *(with_jax(model) if a == "flow" else with_numba)) for a in adaptations}
+    return {m: runner(m, *(with_jax(model) if m == "flow" else with_numba)) for m in modes}
 
 
 def pymc_runs(model, _):
@@ -108,7 +111,7 @@ def measure(name, sampler, options):
     names = [rv.name for rv in model.free_RVs]
     prepare = {"regen": regen_runs, "nutpie": nutpie_runs, "pymc": pymc_runs}[sampler]
     results, limit = [], options.limit
-    for mode, run in prepare(model, options.adaptations).items():
+    for mode, run in prepare(model, options.modes).items():
         rows = []
         for seed in range(options.seeds):
             try:
@@ -127,7 +130,9 @@ def measure(name, sampler, options):
     if not results:
         return None
     best = max(results, key=lambda result: result["bulk"])
-    return best | {"cold": min(result["cold"] for result in results)}
+    exact = [result["bulk"] for result in results if result["mode"] != "mclmc"]
+    cold = min(result["cold"] for result in results)
+    return best | {"cold": cold, "exact": max(exact, default=np.nan)}
 
 
 def in_new_process(name, sampler, options):
@@ -149,9 +154,10 @@ def report(names, results):
     """``results`` yields ours and the peer's for each model in turn."""
     print(
         "| model | peer | bulk ESS/s: ours / peer's | tail ESS/s | cold, s | most divergences "
-        "| seeds | tours per 1,000 | bulk, × peer | tail, × peer | cold, × peer |"
+        "| seeds | tours per 1,000 | bulk, × peer | tail, × peer | cold, × peer "
+        "| bulk, × exact peer |"
     )
-    print("|---" * 11 + "|")
+    print("|---" * 12 + "|")
     ratios = {}
     for name in names:
         ours, theirs = pair = next(results), next(results)
@@ -162,13 +168,14 @@ def report(names, results):
         ]
         cells.append(f"{ours['tours']:.0f}")
         if theirs:
-            row = [ours[key] / theirs[key] for key in COMPARED]
+            row = [ours[key] / theirs[key] for key in (*COMPARED, "exact")]
             ratios.setdefault(peer_of(name), []).append(row)
             cells += [f"{ratio:.2f}" for ratio in row]
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
     for peer, rows in ratios.items():
-        worst = [*np.min(rows, axis=0)[:2], np.max(rows, axis=0)[2]]
-        for label, row in (("median", np.median(rows, axis=0)), ("worst", worst)):
+        worst = np.nanmin(rows, axis=0)
+        worst[2] = np.max(rows, axis=0)[2]  # a time, where less is better
+        for label, row in (("median", np.nanmedian(rows, axis=0)), ("worst", worst)):
             print(f"| {label} | {peer} {'| ' * 7}" + " | ".join(f"{r:.2f}" for r in row) + " |")
 
 
@@ -176,10 +183,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=BUILDERS, default=list(BUILDERS))
     parser.add_argument(
-        "--adaptations",
+        "--modes",
         nargs="+",
-        choices=("diag", "low_rank", "flow"),
-        default=("diag", "low_rank"),
+        choices=NUTPIE_MODES,
+        default=("diag", "low_rank", "mclmc"),
         help="nutpie's; its flow needs jax and flowjax",
     )
     parser.add_argument("--seeds", type=int, default=3)
