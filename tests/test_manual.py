@@ -1,11 +1,16 @@
 """The code in the README, the manual and the notebooks runs."""
 
+import doctest
+import inspect
 import re
 from importlib.metadata import version
 from pathlib import Path
 
+import arviz as az
 import matplotlib.pyplot as plt
 import nbformat
+import numpy as np
+import pymc as pm
 import pytest
 from nbclient import NotebookClient
 
@@ -14,6 +19,9 @@ import pymc_regen as rg
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("docs/howto/*.md"))]
+PUBLIC = {name: getattr(rg, name) for name in rg.__all__}
+FUNCTIONS = [name for name, value in PUBLIC.items() if inspect.isfunction(value)]
+STEPS = [name for name, value in PUBLIC.items() if hasattr(value, "competence")]
 
 
 @pytest.mark.parametrize(
@@ -41,6 +49,53 @@ def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     shown = [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])]
     assert any("image/png" in data for data in shown)
+
+
+def test_no_page_hides_code_from_the_tests():
+    assert [page.name for page in PAGES if "{code-block}" in page.read_text("utf-8")] == []
+
+
+@pytest.fixture(scope="module")
+def readers_names():
+    """What the functions' examples take for granted."""
+    rng = np.random.default_rng(1)
+    county, floor = np.repeat(np.arange(8), 6), rng.normal(size=48)
+    y = 1 + rng.normal(0, 0.3, 8)[county] - 0.3 * floor + rng.normal(0, 0.5, 48)
+    with pm.Model() as model:
+        effects = pm.Normal("mu", 0, 2) + pm.HalfNormal("tau") * pm.Normal("z", shape=8)
+        slope = pm.Normal("slope", 0, pm.Data("scale", 1.0))
+        pm.Normal("y", effects[county] + slope * floor, pm.HalfNormal("sigma"), observed=y)
+    options = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
+    idata = rg.sample(500, model=model, **options)
+    names = {"az": az, "np": np, "pm": pm, "rg": rg, "county": county, "other": idata}
+    names["skeleton"] = rg.sample_skeleton(model, {"scale": [0.2, 1.0]}, draws=300, **options)
+    return names | {"model": model, "idata": idata, "model_b": model, "idata_b": idata}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.filterwarnings("ignore::pymc_regen.RegenWarning")  # the examples have no seeds
+@pytest.mark.slow
+def test_a_functions_example_runs(name, readers_names, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    examples = doctest.DocTestParser().get_examples(inspect.getdoc(PUBLIC[name]))
+    source = "".join(example.source for example in examples)
+    assert f"rg.{name}(" in source
+    try:
+        exec(compile(source, name, "exec"), dict(readers_names))
+    finally:
+        plt.close("all")
+
+
+@pytest.mark.parametrize("name", FUNCTIONS + STEPS)
+def test_a_docstring_has_an_example_and_cites_the_bibliography(name):
+    bibliography = (ROOT / "docs/references.md").read_text("utf-8")
+    works = re.findall(r"^- \*\*(.+?)\.\*\* .+?(?: <(.+)>)?$", bibliography, re.MULTILINE)
+    text, _, example = inspect.getdoc(PUBLIC[name]).partition("Examples\n--------\n")
+    cited = " ".join(text.partition("References\n----------\n")[2].split())
+    assert f"rg.{name}(" in example
+    assert cited or name == "edit_model"  # it has no method to cite
+    for entry in f" {cited}".split(" - ")[1:]:
+        assert entry in [f"{work}, {doi}" if doi else work for work, doi in works]
 
 
 def test_the_reference_lists_every_public_name():

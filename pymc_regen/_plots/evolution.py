@@ -47,6 +47,14 @@ def plot_evolution(
     Returns
     -------
     numpy.ndarray of matplotlib Axes
+
+    References
+    ----------
+    - Hobert, Jones, Presnell and Rosenthal (2002), https://doi.org/10.1093/biomet/89.4.731
+
+    Examples
+    --------
+    >>> rg.plot_evolution(idata, ["slope", "tau"])
     """
     check_probability("prob", prob)
     draws = read(data, coords)

@@ -32,6 +32,10 @@ def plot_influence(table: pd.DataFrame, *, ax: GivenAxes = None) -> Array:
     array of matplotlib Axes
         One for each quantity.
 
+    References
+    ----------
+    - Broderick, Giordano and Meager (2020), https://doi.org/10.48550/arXiv.2011.14999
+
     Examples
     --------
     >>> rg.plot_influence(rg.influence(idata, "slope", by=county, model=model))

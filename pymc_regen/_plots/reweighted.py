@@ -55,6 +55,14 @@ def plot_reweighted(
     -------
     numpy.ndarray of matplotlib Axes
         The variables, and then the weights.
+
+    References
+    ----------
+    - Tan, Doss and Hobert (2015), https://doi.org/10.1080/10618600.2014.929523
+
+    Examples
+    --------
+    >>> rg.plot_reweighted(rg.what_if(idata, {"tau": pm.HalfNormal.dist(0.5)}, model=model))
     """
     draws = read(data, coords)
     if not draws.reweighted:

@@ -71,6 +71,15 @@ def plot_sensitivity(
     Returns
     -------
     numpy.ndarray of matplotlib Axes
+
+    References
+    ----------
+    - Tan, Doss and Hobert (2015), https://doi.org/10.1080/10618600.2014.929523
+    - Kallioinen, Paananen, Bürkner and Vehtari (2024), https://doi.org/10.1007/s11222-023-10366-5
+
+    Examples
+    --------
+    >>> rg.plot_sensitivity(rg.power_scale(idata, model=model), "slope")
     """
     data = result.dataset if isinstance(result, PowerScaling) else result
     if not isinstance(data, xr.Dataset) or "effective_tours" not in data:

@@ -40,6 +40,14 @@ def plot_shift(
     Returns
     -------
     matplotlib Axes
+
+    References
+    ----------
+    - Tan, Doss and Hobert (2015), https://doi.org/10.1080/10618600.2014.929523
+
+    Examples
+    --------
+    >>> rg.plot_shift(rg.what_if(idata, drop={"y": county == 7}, model=model))
     """
     is_table = isinstance(result, pd.DataFrame)
     table = result if is_table else shift(result, var_names, filter_vars, coords)

@@ -51,6 +51,14 @@ def plot_tours(
     -------
     numpy.ndarray of matplotlib Axes
         The traces, and then the tour lengths.
+
+    References
+    ----------
+    - Mykland, Tierney and Yu (1995), https://doi.org/10.1080/01621459.1995.10476507
+
+    Examples
+    --------
+    >>> rg.plot_tours(idata, "tau")
     """
     draws = read(data, coords)
     if draws.stat(REGENERATION) is None:

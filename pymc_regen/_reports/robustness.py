@@ -89,7 +89,7 @@ def robustness(
 
     References
     ----------
-    Broderick, Giordano and Meager (2020), https://doi.org/10.48550/arXiv.2011.14999.
+    - Broderick, Giordano and Meager (2020), https://doi.org/10.48550/arXiv.2011.14999
 
     Examples
     --------

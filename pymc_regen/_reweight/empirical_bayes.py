@@ -133,6 +133,15 @@ def empirical_bayes(
     RegenWarning
         If the maximiser lies on the grid's boundary, is not well determined, or may lie out of the
         skeleton's reach.
+
+    References
+    ----------
+    - Tan, Doss and Hobert (2015), https://doi.org/10.1080/10618600.2014.929523
+
+    Examples
+    --------
+    >>> best = rg.empirical_bayes(skeleton, {"scale": np.geomspace(0.2, 2, 15)})
+    >>> best.estimate, best.se
     """
     check_probability("ci_prob", ci_prob)
     skeleton = as_skeleton(skeleton, grid, model)

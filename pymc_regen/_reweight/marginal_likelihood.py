@@ -116,6 +116,15 @@ def log_marginal_likelihood(
     -----
     RegenWarning
         If the result cannot be trusted, with the cause.
+
+    References
+    ----------
+    - Meng and Wong (1996)
+    - Tan, Doss and Hobert (2015), https://doi.org/10.1080/10618600.2014.929523
+
+    Examples
+    --------
+    >>> rg.log_marginal_likelihood(idata, model=model)
     """
     run = Run.read(data, model)
     rng = seeded_by(run.values) if random_seed is None else np.random.default_rng(random_seed)

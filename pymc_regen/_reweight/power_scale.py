@@ -143,6 +143,14 @@ def power_scale(
     PowerScaling
         With ``table``, ``dataset``, ``scaled``, ``problems`` and ``to_netcdf``. Constants are left
         out unless they are named. :func:`plot_sensitivity` draws it.
+
+    References
+    ----------
+    - Kallioinen, Paananen, Bürkner and Vehtari (2024), https://doi.org/10.1007/s11222-023-10366-5
+
+    Examples
+    --------
+    >>> rg.power_scale(idata, model=model).table
     """
     check_probability("ci_prob", ci_prob)
     grid = Grid({"alpha": np.atleast_1d(alphas)}, {"alpha": 1.0}, "list of powers")

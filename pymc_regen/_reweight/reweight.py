@@ -70,6 +70,15 @@ def reweight(
     -----
     The estimators and their errors are those of Tan, Doss and Hobert (2015). For one trace, a
     likelihood that both models write alike cancels, and is not evaluated.
+
+    References
+    ----------
+    - Tan, Doss and Hobert (2015), https://doi.org/10.1080/10618600.2014.929523
+
+    Examples
+    --------
+    >>> target = rg.edit_model(model, {"tau": pm.HalfNormal.dist(0.5)})
+    >>> rg.summary(rg.reweight(idata, target, model=model))
     """
     of_lists = any(isinstance(given, list | tuple) for given in (data, model))
     if is_model(target) and not of_lists and log_constants is None and first_stage is None:

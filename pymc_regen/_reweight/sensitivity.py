@@ -82,6 +82,15 @@ def sensitivity(
     RegenWarning
         If points are out of reach, or a run cannot be trusted. The text is kept in the attribute
         ``warning``.
+
+    References
+    ----------
+    - Tan, Doss and Hobert (2015), https://doi.org/10.1080/10618600.2014.929523
+
+    Examples
+    --------
+    >>> result = rg.sensitivity(skeleton, {"scale": np.geomspace(0.2, 2, 15)}, "slope")
+    >>> result[["log_bayes_factor", "log_bayes_factor_se"]]
     """
     check_probability("ci_prob", ci_prob)
     if route not in ("auto", "weights"):

@@ -79,6 +79,10 @@ def extend(
         The old draws and the new. The groups ``log_likelihood`` and ``log_prior`` are computed
         again, and predictive groups are left out.
 
+    References
+    ----------
+    - Brockwell and Kadane (2005), https://doi.org/10.1198/106186005X47453
+
     Examples
     --------
     >>> longer = rg.extend(idata, 4000, model=model)

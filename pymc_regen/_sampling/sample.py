@@ -151,6 +151,12 @@ def sample(
     xarray.DataTree or arviz.InferenceData
         What ``pm.sample`` returns, with ``sample_stats["regeneration"]`` True where a tour starts.
 
+    References
+    ----------
+    - Brockwell and Kadane (2005), https://doi.org/10.1198/106186005X47453
+    - Biron-Lattes, Campbell and Bouchard-Côté (2024), https://doi.org/10.1080/01621459.2024.2335587
+    - Bou-Rabee, Carpenter, Kleppe and Liu (2025), https://doi.org/10.48550/arXiv.2506.18746
+
     Examples
     --------
     >>> with model:

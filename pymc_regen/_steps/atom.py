@@ -78,6 +78,11 @@ class Atom(RegenerativeStep):
     --------
     sample : Pools the tuning of all chains into one re-entry density.
 
+    References
+    ----------
+    - Brockwell and Kadane (2005), https://doi.org/10.1198/106186005X47453
+    - Gilks, Roberts and Sahu (1998), https://doi.org/10.1080/01621459.1998.10473766
+
     Examples
     --------
     >>> with model:

@@ -40,6 +40,10 @@ class AtomMetropolis(Atom):
     rng : int or Generator, optional
         ``pm.sample`` replaces it with one generator for each chain.
 
+    References
+    ----------
+    - Brockwell and Kadane (2005), https://doi.org/10.1198/106186005X47453
+
     Examples
     --------
     >>> with model:

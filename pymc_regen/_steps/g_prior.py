@@ -49,6 +49,11 @@ class GPriorGibbs(RegenerativeStep):
         Its density is checked against the one that is sampled.
     rng : seed or Generator, optional
 
+    References
+    ----------
+    - Tan, Doss and Hobert (2015), https://doi.org/10.1080/10618600.2014.929523
+    - Smith and Kohn (1996), https://doi.org/10.1016/0304-4076(95)01763-1
+
     Examples
     --------
     .. code-block:: python

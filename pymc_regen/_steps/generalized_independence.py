@@ -51,6 +51,15 @@ class GeneralizedIndependence(ProposalStep):
         By default, the model in context.
     rng : int or Generator, optional
         ``pm.sample`` replaces it with one generator for each chain.
+
+    References
+    ----------
+    - Gåsemyr (2002)
+
+    Examples
+    --------
+    >>> with model:
+    ...     idata = rg.sample(step=rg.GeneralizedIndependence(acceptance="barker"))
     """
 
     name = "generalized_independence"

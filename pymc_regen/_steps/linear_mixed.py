@@ -44,6 +44,11 @@ class LinearMixedGibbs(VarianceComponentsStep):
     rng : int or Generator, optional
         ``pm.sample`` replaces it with one generator for each chain.
 
+    References
+    ----------
+    - Hobert, Jones and Robert (2006), https://doi.org/10.1111/j.1467-9469.2006.00467.x
+    - Hobert and Casella (1996), https://doi.org/10.1080/01621459.1996.10476714
+
     Examples
     --------
     >>> with pm.Model():

@@ -40,6 +40,16 @@ class IndependenceMetropolis(GeneralizedIndependence):
         By default, the model in context.
     rng : int or Generator, optional
         ``pm.sample`` replaces it with one generator for each chain.
+
+    References
+    ----------
+    - Hobert, Jones and Robert (2006), https://doi.org/10.1111/j.1467-9469.2006.00467.x
+    - Mykland, Tierney and Yu (1995), https://doi.org/10.1080/01621459.1995.10476507
+
+    Examples
+    --------
+    >>> with model:
+    ...     idata = rg.sample(step=rg.IndependenceMetropolis())
     """
 
     name = "independence_metropolis"
@@ -82,6 +92,16 @@ class RandomWalkMetropolis(PilotedStep):
         By default, the model in context.
     rng : int or Generator, optional
         ``pm.sample`` replaces it with one generator for each chain.
+
+    References
+    ----------
+    - Mykland, Tierney and Yu (1995), https://doi.org/10.1080/01621459.1995.10476507
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     pm.Gamma("rate", 3, 1)
+    ...     idata = rg.sample(step=rg.RandomWalkMetropolis())
     """
 
     name = "random_walk_metropolis"

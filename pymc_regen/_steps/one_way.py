@@ -38,6 +38,11 @@ class OneWayGibbs(VarianceComponentsStep):
     rng : int or Generator, optional
         ``pm.sample`` replaces it with one generator for each chain.
 
+    References
+    ----------
+    - Tan, Doss and Hobert (2015), https://doi.org/10.1080/10618600.2014.929523
+    - Hobert and Casella (1996), https://doi.org/10.1080/01621459.1996.10476714
+
     Examples
     --------
     >>> with pm.Model():

@@ -73,6 +73,15 @@ class SelfRegenerative(ProposalStep):
         By default, the model in context.
     rng : int or Generator, optional
         ``pm.sample`` replaces it with one generator for each chain.
+
+    References
+    ----------
+    - Gåsemyr (2002)
+
+    Examples
+    --------
+    >>> with model:
+    ...     idata = rg.sample(step=rg.SelfRegenerative(adapt=True))
     """
 
     name = "self_regenerative"

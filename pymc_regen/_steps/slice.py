@@ -38,6 +38,10 @@ class SimpleSlice(ProposalStep):
     rng : int or Generator, optional
         ``pm.sample`` replaces it with one generator for each chain.
 
+    References
+    ----------
+    - Hobert, Jones, Presnell and Rosenthal (2002), https://doi.org/10.1093/biomet/89.4.731
+
     Examples
     --------
     >>> def draw(log_level, rng):

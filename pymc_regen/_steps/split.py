@@ -65,6 +65,18 @@ class Split(RegenerativeStep):
     --------
     Atom : Makes a step regenerate without a minorization.
     TwoBlockGibbs : Builds the minorization of a Gibbs sampler.
+
+    References
+    ----------
+    - Hobert, Jones, Presnell and Rosenthal (2002), https://doi.org/10.1093/biomet/89.4.731
+    - Mykland, Tierney and Yu (1995), https://doi.org/10.1080/01621459.1995.10476507
+
+    Examples
+    --------
+    With a minorization such as that of :doc:`/howto/own-sampler`:
+
+    >>> with model:
+    ...     idata = rg.sample(step=rg.Split(pm.Metropolis(), minorization))
     """
 
     name = "split"

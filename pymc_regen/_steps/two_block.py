@@ -43,6 +43,11 @@ class TwoBlockGibbs(RegenerativeStep):
     rng : int or Generator, optional
         ``pm.sample`` replaces it with one generator for each chain.
 
+    References
+    ----------
+    - Mykland, Tierney and Yu (1995), https://doi.org/10.1080/01621459.1995.10476507
+    - Hobert, Jones and Robert (2006), https://doi.org/10.1111/j.1467-9469.2006.00467.x
+
     Examples
     --------
     >>> def draw_tau(values, rng):

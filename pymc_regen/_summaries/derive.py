@@ -31,6 +31,10 @@ def derive(data: Trace, /, **variables: Callable[[xr.Dataset], ArrayLike]) -> Tr
     -------
     DataTree or InferenceData
 
+    References
+    ----------
+    - Tan, Doss and Hobert (2015), https://doi.org/10.1080/10618600.2014.929523
+
     Examples
     --------
     >>> other = rg.derive(other, cv=lambda p: p["sigma"] / p["mu"])

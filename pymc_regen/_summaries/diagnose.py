@@ -84,6 +84,16 @@ def diagnose(
     -------
     Diagnosis
         With ``ok``, ``problems`` (sentences with remedies) and ``statistics``.
+
+    References
+    ----------
+    - Brockwell and Kadane (2005), https://doi.org/10.1198/106186005X47453
+    - Vehtari et al. (2024), https://doi.org/10.48550/arXiv.1507.02646
+
+    Examples
+    --------
+    >>> report = rg.diagnose(idata)
+    >>> [problem.kind for problem in report.problems]
     """
     draws = read(data, coords)
     columns = Columns(draws.posterior, var_names, filter_vars)

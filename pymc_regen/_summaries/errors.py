@@ -50,6 +50,16 @@ def mcse(
     -----
     RegenWarning
         If the errors cannot be trusted, with the cause.
+
+    References
+    ----------
+    - Hobert, Jones, Presnell and Rosenthal (2002), https://doi.org/10.1093/biomet/89.4.731
+    - Woodruff (1952), https://doi.org/10.1080/01621459.1952.10483443
+
+    Examples
+    --------
+    >>> rg.mcse(idata)
+    >>> rg.mcse(idata, "tau", method="quantile", prob=0.9)
     """
     return _for_each(data, var_names, filter_vars, coords, method, prob, lambda e: e.se)
 
@@ -82,6 +92,16 @@ def ess(
     -------
     xarray.Dataset
         As from :func:`mcse`. For a reweighted result the independent draws are the target's.
+
+    References
+    ----------
+    - Hobert, Jones, Presnell and Rosenthal (2002), https://doi.org/10.1093/biomet/89.4.731
+    - Brockwell and Kadane (2005), https://doi.org/10.1198/106186005X47453
+
+    Examples
+    --------
+    >>> rg.ess(idata, "tau")
+    >>> rg.ess(idata, "tau", method="sd", relative=True)
     """
 
     def measure(estimate: Estimate) -> Array:

@@ -115,14 +115,17 @@ def expectation(
     RegenWarning
         If the error cannot be trusted, with the cause.
 
+    References
+    ----------
+    - Hobert, Jones, Presnell and Rosenthal (2002), https://doi.org/10.1093/biomet/89.4.731
+    - Vats, Flegal and Jones (2019), https://doi.org/10.1093/biomet/asz002
+
     Examples
     --------
     A probability, and a ratio of two means:
 
-    .. code-block:: python
-
-        rg.expectation(idata, lambda p: p["tau"] > 5)
-        rg.expectation(idata, lambda p: p[["mu", "tau"]], combine=lambda m: m["mu"] / m["tau"])
+    >>> rg.expectation(idata, lambda p: p["tau"] > 0.5)
+    >>> rg.expectation(idata, lambda p: p[["mu", "tau"]], combine=lambda m: m["mu"] / m["tau"])
     """
     check_probability("prob", prob)
     if not callable(fn):

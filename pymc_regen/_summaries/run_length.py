@@ -41,6 +41,14 @@ def tours_needed(
     int
         The tours needed in all, counting those already made. It is never so few that their
         number, or the variation of their lengths, would raise a warning.
+
+    References
+    ----------
+    - Hobert, Jones, Presnell and Rosenthal (2002), https://doi.org/10.1093/biomet/89.4.731
+
+    Examples
+    --------
+    >>> rg.tours_needed(idata, 0.01, relative=True)
     """
     if not 0 < target_mcse < math.inf:
         raise ValueError(f"target_mcse must be a positive number, not {target_mcse!r}.")

@@ -70,6 +70,10 @@ def shift(
         - ``method``: for a trace without regeneration indicators only, which says so here.
         - ``warning``: why not to trust the row, or an empty string.
 
+    References
+    ----------
+    - Tan, Doss and Hobert (2015), https://doi.org/10.1080/10618600.2014.929523
+
     Examples
     --------
     >>> other = rg.what_if(idata, {"slope": pm.Normal.dist(0, 0.1)}, model=model)

@@ -120,6 +120,16 @@ def summary(
     See Also
     --------
     diagnose : The warnings in full, with the statistics behind them.
+
+    References
+    ----------
+    - Hobert, Jones, Presnell and Rosenthal (2002), https://doi.org/10.1093/biomet/89.4.731
+    - Tan, Doss and Hobert (2015), https://doi.org/10.1080/10618600.2014.929523
+    - Vehtari et al. (2021), https://doi.org/10.1214/20-BA1221
+
+    Examples
+    --------
+    >>> rg.summary(idata, ["slope", "tau"], ci_prob=0.95)
     """
     _refuse_unusable(coords, sample_dims, index_origin, order)
     _check_choice("kind", kind, _KINDS)

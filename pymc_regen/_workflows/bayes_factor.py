@@ -82,6 +82,11 @@ def bayes_factor(
     RegenWarning
         If the error cannot be trusted, with the cause.
 
+    References
+    ----------
+    - Tan, Doss and Hobert (2015), https://doi.org/10.1080/10618600.2014.929523
+    - Meng and Wong (1996)
+
     Examples
     --------
     >>> rg.bayes_factor(idata, {"tau": pm.HalfNormal.dist(0.1)}, model=model)

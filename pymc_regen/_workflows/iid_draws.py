@@ -93,6 +93,10 @@ def iid_draws(
         ``tours`` and ``steps`` spent. ``sample_stats["age"]`` is each draw's t, and the group
         ``mixture`` has the weights. With ``as_initvals``, one dict of values for each draw.
 
+    References
+    ----------
+    - Hobert, Jones and Robert (2006), https://doi.org/10.1111/j.1467-9469.2006.00467.x
+
     Examples
     --------
     >>> with model:

@@ -97,6 +97,16 @@ def sample_skeleton(
     ------
     ValueError
         If the runs do not connect. It names them.
+
+    References
+    ----------
+    - Tan, Doss and Hobert (2015), https://doi.org/10.1080/10618600.2014.929523
+
+    Examples
+    --------
+    With the hyperparameter in ``pm.Data("scale", ...)``:
+
+    >>> skeleton = rg.sample_skeleton(model, {"scale": [0.2, 0.6, 2.0]})
     """
     if unknown := sorted(set(kwargs) - _PASSED_ON):
         raise TypeError(f"sample_skeleton does not take {unknown}.")

@@ -79,6 +79,10 @@ def what_if(
     RegenWarning
         If no route gave an answer that can be trusted, with the cause.
 
+    References
+    ----------
+    - Tan, Doss and Hobert (2015), https://doi.org/10.1080/10618600.2014.929523
+
     Examples
     --------
     >>> with model:

@@ -133,6 +133,10 @@ def tipping_point(
     RegenWarning
         If there is no crossing or several, or the error cannot be trusted.
 
+    References
+    ----------
+    - Tan, Doss and Hobert (2015), https://doi.org/10.1080/10618600.2014.929523
+
     Examples
     --------
     >>> def sceptic(scale):

@@ -68,6 +68,10 @@ def influence(
         are ``before``, ``after``, ``shift``, ``mcse_shift``, ``shift_in_sd`` and ``warning``, as in
         :func:`shift`, and the ``route`` that was taken.
 
+    References
+    ----------
+    - Broderick, Giordano and Meager (2020), https://doi.org/10.48550/arXiv.2011.14999
+
     Examples
     --------
     >>> table = rg.influence(idata, "slope", by=county, model=model)

@@ -78,8 +78,8 @@ def loo(
 
     References
     ----------
-    Vehtari, Gelman and Gabry (2017), https://doi.org/10.1007/s11222-016-9696-4. Bürkner, Gabry and
-    Vehtari (2020), https://doi.org/10.1080/00949655.2020.1783262.
+    - Vehtari, Gelman and Gabry (2017), https://doi.org/10.1007/s11222-016-9696-4
+    - Bürkner, Gabry and Vehtari (2020), https://doi.org/10.1080/00949655.2020.1783262
 
     Examples
     --------
