@@ -9,7 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_regen._kernels.variance_components import Effects, Prior, VarianceComponents
+from pymc_regen._kernels.unstructured import posterior_of
+from pymc_regen._kernels.variance_components import Effects, Prior
 from pymc_regen._types import Array
 
 #: The power that turns a variance, a standard deviation or a precision into a precision.
@@ -19,26 +20,25 @@ _NOISE = 1e-7
 
 
 def _flat_prior(effects: Effects, fixed: int) -> Prior:
-    components = len(effects.counts)
-    return Prior(
-        np.ones(components), np.zeros(components), np.zeros((fixed, fixed)), np.zeros(fixed)
-    )
+    shapes, rates = np.ones(len(effects.counts)), np.zeros(effects.precisions.size)
+    return Prior(shapes, rates, np.zeros((fixed, fixed)), np.zeros(fixed))
 
 
 def read_powers(
     logp: Callable[[Array, Array], Array], effects: Effects, fixed: int, scale: float
 ) -> Array:
-    """For each component, the one of `POWERS` under which it meets the effects as it should.
+    """For each scalar component, the one of `POWERS` under which it meets the effects as it should.
 
-    ``logp(positions, powers)`` is the model's density, and ``scale`` is the size of the data.
+    ``logp(positions, powers)`` is the model's density, and ``scale`` is the size of the data. The
+    entries of a matrix get the power 1.
     """
-    components = len(effects.counts)
-    likelihood = VarianceComponents(effects, _flat_prior(effects, fixed)).logp
-    powers = np.ones(components)
-    for j in range(components):
-        positions = np.zeros((4, effects.size + components))
+    layout = effects.precisions
+    likelihood = posterior_of(effects, _flat_prior(effects, fixed)).logp
+    powers = np.ones(layout.size)
+    for j in np.flatnonzero(layout.scalar):
+        positions = np.zeros((4, effects.size + layout.size))
         positions[2:, : effects.size] = scale * np.cos(np.arange(effects.size))
-        positions[:, effects.size :] = scale**-2
+        positions[:, effects.size :] = scale**-2 * layout.diagonal
         positions[1::2, effects.size + j] *= 4
         gaps = []
         for powers[j] in POWERS:
@@ -50,10 +50,11 @@ def read_powers(
 
 def read_prior(logp: Callable[[Array], Array], effects: Effects, fixed: int, scale: float) -> Prior:
     """The prior that ``logp`` has if it is conjugate, or a flat one if it cannot be."""
-    flat = _flat_prior(effects, fixed)
-    likelihood = VarianceComponents(effects, flat).logp
+    flat, layout = _flat_prior(effects, fixed), effects.precisions
+    posterior = posterior_of(effects, flat)
+    likelihood = posterior.logp
     components, small, large = len(effects.counts), 1e-8 / scale**2, 1e20 / scale**2
-    origin = np.r_[np.zeros(effects.size), np.full(components, small)]
+    origin = np.r_[np.zeros(effects.size), small * layout.diagonal]
 
     def rise(moves: Array, start: Array = origin) -> Array:
         positions = start + np.vstack([np.zeros_like(start), moves])
@@ -66,9 +67,10 @@ def read_prior(logp: Callable[[Array], Array], effects: Effects, fixed: int, sca
 
     # A rate is read best where its sum of squares is least: at zero, or for the noise at a fit.
     ridge = flat._replace(precision=1e-6 * np.eye(fixed) / scale**2)
-    fit = effects.draw(np.full(components, scale**-2), np.zeros(effects.size), ridge)
+    fit = effects.draw(scale**-2 * layout.diagonal, np.zeros(effects.size), ridge)
     starts = [origin] * (components - 1) + [np.r_[fit, origin[effects.size :]]]
-    precisions, betas = axes(effects.size + np.arange(components)), axes(np.arange(fixed))
+    entries, betas = axes(effects.size + np.arange(layout.size)), axes(np.arange(fixed))
+    precisions = [(layout.diagonal & (layout.component == j)) @ entries for j in range(components)]
     levels = np.array([1e4 * small, large])
     rises = np.transpose(
         [rise(np.outer(levels - small, a), x) for a, x in zip(precisions, starts, strict=True)]
@@ -81,8 +83,16 @@ def read_prior(logp: Callable[[Array], Array], effects: Effects, fixed: int, sca
 
     terms = np.c_[np.log(levels / small), small - levels]
     powers, rates = np.linalg.solve(terms / levels[:, None], rises / levels[:, None])
-    rounding = np.full(components, 1e-4 / large)
-    rounding[-1] += 1e-9 * effects.squares(fit)[-1]
+    powers, rates = powers / layout.orders, rates[layout.component]
+    # That was the trace of a matrix's rates. Each entry's own is read from a move of it alone.
+    for i in np.flatnonzero(~layout.scalar):
+        j = layout.component[i]
+        start, move = starts[j] + large * precisions[j], large / 2 * entries[i]
+        ends = posterior.log_determinants(np.array([start, start + move])[:, effects.size :])
+        rates[i] = (powers @ (ends[1] - ends[0]) - rise(move[None], start)[0]) / (large / 2)
+    rounding = np.full(layout.size, 1e-4 / large)
+    noise = layout.component == components - 1
+    rounding[noise] += 1e-9 * effects.squares(fit)[noise].max()
     rates[np.abs(rates) < rounding] = 0
     curvature = _denoised(along + along[:, None] - across)
     slope = _denoised(along + np.diag(curvature) / 2)

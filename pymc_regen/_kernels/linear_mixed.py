@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
+from pymc_regen._kernels.precisions import Precisions
 from pymc_regen._kernels.variance_components import Prior
 from pymc_regen._types import Array
 
@@ -23,6 +24,7 @@ class MixedEffects:
         self._component = np.repeat(np.arange(len(widths)), widths)
         self.size = self._design.shape[1]
         self.counts = np.array([*widths, len(y)])
+        self.precisions = Precisions([1] * len(self.counts))
         self._random = np.arange(self._fixed, self.size)
 
     def squares(self, effects: Array) -> Array:
@@ -36,10 +38,15 @@ class MixedEffects:
         matrix[: self._fixed, : self._fixed] += prior.precision
         matrix[self._random, self._random] += precisions[self._component]
         shift[: self._fixed] += prior.shift
-        upper, failed = dpotrf(matrix)
-        if failed:
-            raise ValueError(
-                f"The effects have no proper conditional law at the precisions {precisions}. The "
-                "posterior may be improper: give the variances and the fixed effects proper priors."
-            )
-        return dtrtrs(upper, dtrtrs(upper, shift, trans=1)[0] + noise)[0]
+        return normal_draw(matrix, shift, noise, precisions)
+
+
+def normal_draw(matrix: Array, shift: Array, noise: Array, precisions: Array) -> Array:
+    """From the density ∝ exp(shift'x - x' matrix x / 2), which ``precisions`` gave."""
+    upper, failed = dpotrf(matrix)
+    if failed:
+        raise ValueError(
+            f"The effects have no proper conditional law at the precisions {precisions}. The "
+            "posterior may be improper: give the variances and the fixed effects proper priors."
+        )
+    return dtrtrs(upper, dtrtrs(upper, shift, trans=1)[0] + noise)[0]

@@ -7,6 +7,7 @@ proportion to the number of groups.
 import numpy as np
 
 from pymc_regen._jit import compiled
+from pymc_regen._kernels.precisions import Precisions
 from pymc_regen._kernels.variance_components import Prior
 from pymc_regen._types import Array
 
@@ -16,7 +17,7 @@ class OneWayEffects:
 
     def __init__(self, y: Array, group: Array, groups: int) -> None:
         self.size = groups + 1
-        self.counts = np.array([groups, len(y)])
+        self.counts, self.precisions = np.array([groups, len(y)]), Precisions([1, 1])
         self._sizes = np.bincount(group, minlength=groups).astype(float)
         self._means = np.bincount(group, y, groups) / np.maximum(self._sizes, 1)
         self._within = float(np.sum((y - self._means[group]) ** 2))

@@ -2,6 +2,10 @@
 
 A candidate y is kept with probability q(y), and then held for a geometric time with parameter
 α(y) = q(y) / κw(y), so that it appears κw(y) times on average (Theorem 1).
+
+The general chains of section 4 leave x with chance α(x), for a y drawn from p(y) q(x, y) / γ(x)
+(Theorem 10). They are `Screened` sources: if the independence chain with the rule q keeps the
+density φ, its moves keep φγ, so that Theorem 11 asks for α ∝ γφ / π, as in Example 3.
 """
 
 import math
@@ -200,6 +204,25 @@ def choose_kappa(shares: Array, log_weights: Array) -> float:
     """log κ₀. Equation 18 makes 1 / κ₀ the median of w under the `spread`."""
     order = np.argsort(log_weights)
     return -float(log_weights[order[np.searchsorted(np.cumsum(shares[order]), 0.5)]])
+
+
+def cheapest_kappa(
+    positions: Array, log_weights: Array, log_cheap: Array, rule: Rule, proposal_cost: float
+) -> float:
+    """The log κ with the least variance for the work, if q goes by the weights ``log_cheap``.
+
+    The variance is that of equation 12. A proposal costs ``proposal_cost``, and one more unit if
+    it is kept (section 2.2, which takes the first cost for nothing).
+    """
+    shares, possible = spread(positions, log_weights), np.isfinite(log_weights)
+
+    def log_work(log_kappa: float) -> float:
+        log_q = rule(positions, log_kappa + log_cheap)
+        log_alpha = (log_q - log_kappa)[possible] - log_weights[possible]
+        variance = logsumexp(np.log(2 - np.exp(log_alpha)) - log_alpha, b=shares[possible])
+        return variance - log_kappa + math.log(proposal_cost + np.exp(log_q).mean())
+
+    return min(choose_kappa(shares, log_cheap) + np.linspace(-8, 2, 81), key=log_work)
 
 
 def improves(old: Proposals, new: Proposals, rng: np.random.Generator, size: int) -> bool:

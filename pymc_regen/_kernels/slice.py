@@ -1,5 +1,6 @@
 """The simple slice sampler for π = q l (Hobert, Jones, Presnell and Rosenthal 2002, section 4)."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
@@ -10,8 +11,10 @@ from pymc_regen._kernels.lookahead import Lookahead
 from pymc_regen._kernels.proposals import ROUNDING, Proposals, check_progress
 from pymc_regen._types import Array, Draw
 
-#: Given log ω, draws from q restricted to l ≥ ω, and returns the draw with its log l.
-SliceDraw = Callable[[float], tuple[Array, float]]
+#: Given log ω, draws from q restricted to l ≥ ω, and returns the draw with its log l. It may fail
+#: and return None, with a chance that depends on ω alone.
+SliceDraw = Callable[[float], tuple[Array, float] | None]
+PATIENCE = 1000
 
 
 class Slices(Protocol):
@@ -51,9 +54,13 @@ class ExactSlices:
 
 @dataclass(frozen=True)
 class RejectionSlices:
-    """Slices of l = π / q, for a proposal density q: its first draw above the level."""
+    """Slices of l = π / q, for a proposal density q: its first draw above the level.
+
+    A high slice can hold next to nothing of q, so a search ends after ``patience`` proposals.
+    """
 
     proposals: Proposals
+    patience: float = math.inf
 
     def log_height(self, position: Array) -> float:
         return float(self.proposals.log_weights(position[None])[0])
@@ -65,10 +72,12 @@ class RejectionSlices:
             for pair in zip(positions, heights.tolist(), strict=True)
         )
 
-        def sample(log_level: float) -> tuple[Array, float]:
+        def sample(log_level: float) -> tuple[Array, float] | None:
             rejections = 0
             while (pair := next(stream))[1] <= log_level:
                 rejections += 1
+                if rejections >= self.patience:
+                    return None
                 check_progress(rejections)
             return pair
 
@@ -77,7 +86,10 @@ class RejectionSlices:
 
 @dataclass(eq=False)
 class SliceKernel(Lookahead):
-    """Regenerates when ω ≤ l(x̃) ≤ l(x), where ``log_threshold`` is log l(x̃)."""
+    """Regenerates when ω ≤ l(x̃) ≤ l(x), where ``log_threshold`` is log l(x̃).
+
+    If a slice yields no draw, the state stays. Given ω that keeps q on the slice, as a draw does.
+    """
 
     slices: Slices
     log_threshold: float
@@ -85,11 +97,18 @@ class SliceKernel(Lookahead):
     def chain(self, position: Array | None, rng: np.random.Generator) -> Iterator[Draw]:
         sample = self.slices.sampler(rng)
         height = self.log_threshold if position is None else self.slices.log_height(position)
+        failures = 0
         while True:
             log_level = height - rng.exponential()
             regenerates = log_level <= self.log_threshold <= height
-            position, height = sample(log_level)
-            yield Draw(position, regenerates)
+            if (found := sample(log_level)) is not None:
+                position, height = found
+                yield Draw(position, regenerates)
+            elif position is not None:
+                yield Draw(position, False)
+            else:
+                failures += 1
+                check_progress(failures * PATIENCE)
 
 
 def choose_height(log_heights: Array) -> float:

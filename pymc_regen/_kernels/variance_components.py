@@ -14,6 +14,7 @@ from scipy.optimize import minimize
 from scipy.special import gammainc, gammaincinv
 
 from pymc_regen._kernels.lookahead import Batched, batch_sizes
+from pymc_regen._kernels.precisions import Precisions
 from pymc_regen._stored import Key
 from pymc_regen._types import Array
 
@@ -28,6 +29,10 @@ class Effects(Protocol):
     @property
     def counts(self) -> Array:
         """How many squares each component's sum has."""
+
+    @property
+    def precisions(self) -> Precisions:
+        """The orders of the components' precisions."""
 
     def squares(self, effects: Array) -> Array:
         """Each component's sum of squares."""
@@ -55,6 +60,9 @@ class SmallSet(NamedTuple):
     def worst_corner(self, squares: Array) -> Array:
         return np.where(squares > self.squares, self.high, self.low)
 
+    def holds(self, precisions: Array) -> Array:
+        return np.all((self.low <= precisions) & (precisions <= self.high), axis=1)
+
 
 @dataclass(frozen=True)
 class VarianceComponents:
@@ -76,10 +84,13 @@ class VarianceComponents:
     def logp(self, positions: Array) -> Array:
         """The log density, up to a constant, with respect to the effects and the precisions."""
         fixed, precisions = positions[:, : len(self.prior.shift)], positions[:, self.effects.size :]
-        gamma = (self.shapes - 1) * np.log(precisions)
-        gamma -= self.rates(self.squares(positions)) * precisions
+        gamma = self.log_determinants(precisions) @ (self.shapes - 1)
+        gamma -= np.sum(self.rates(self.squares(positions)) * precisions, axis=1)
         normal = fixed * (self.prior.shift - fixed @ self.prior.precision / 2)
-        return gamma.sum(axis=1) + normal.sum(axis=1)
+        return gamma + normal.sum(axis=1)
+
+    def log_determinants(self, precisions: Array) -> Array:
+        return np.log(precisions)
 
     def given(self, precisions: Array, rng: np.random.Generator) -> Array:
         """A position with these precisions, and effects drawn from their conditional."""
@@ -103,12 +114,43 @@ class VarianceComponents:
         """The conditional distribution functions at the distinguished point, at the box's ends."""
         return gammainc(self.shapes, self.rates(small.squares) * np.array([small.low, small.high]))
 
+    def reaches_box(self, small: SmallSet) -> bool:
+        return bool(np.all(np.diff(self.box_levels(small), axis=0) > 1e-12))
+
+    def draw_in_box(self, small: SmallSet, rng: np.random.Generator) -> Array:
+        """Precisions given the distinguished point, and given that they land in the box."""
+        levels = rng.uniform(*self.box_levels(small))
+        return gammaincinv(self.shapes, levels) / self.rates(small.squares)
+
     def regeneration_rate(self, small: SmallSet, squares: Array) -> float:
         """The mean of s over states with these sums of squares (equation 14)."""
         log_infimum = self.shapes * np.log(self.rates(squares) / self.rates(small.squares))
         log_infimum -= (squares - small.squares) * small.worst_corner(squares) / 2
         below, above = self.box_levels(small)
         return float(np.exp(log_infimum.sum(axis=1)).mean() * np.prod((above - below).clip(0)))
+
+    def choose_small_set(self, draws: Array, given: SmallSet) -> SmallSet:
+        """Fill in the entries of ``given`` that are NaN, to regenerate most often on ``draws``."""
+        squares = self.squares(draws)
+        centre = np.where(np.isnan(given.squares), np.median(squares, axis=0), given.squares)
+        ends = gammaincinv(self.shapes, np.array([[0.15], [0.85]])) / self.rates(centre)
+        settings = np.array(given)
+        free = np.isnan(settings)
+        guess = np.vstack([centre, ends])[free]
+
+        def complete(log_factors: Array) -> SmallSet:
+            filled = settings.copy()
+            filled[free] = guess * np.exp(log_factors)
+            return SmallSet(*filled)
+
+        def cost(log_factors: Array) -> float:
+            return -np.log(self.regeneration_rate(complete(log_factors), squares) + 1e-300)
+
+        if not free.any():
+            return given
+        simplex = np.vstack([np.zeros(len(guess)), 0.1 * np.eye(len(guess))])
+        options = {"initial_simplex": simplex, "xatol": 0.01, "fatol": 1e-3, "adaptive": True}
+        return complete(minimize(cost, simplex[0], method="Nelder-Mead", options=options).x)
 
 
 @dataclass(eq=False)
@@ -123,43 +165,13 @@ class VarianceComponentsKernel(Batched):
     ) -> Iterator[tuple[Array, Array]]:
         small = self.small
         if position is None:
-            position = self._first(rng)
+            position = self.model.given(self.model.draw_in_box(small, rng), rng)
             yield position[None], np.ones(1, bool)
         for size in batch_sizes():
             positions, squares = self.model.sweeps(position, size, rng)
             precisions = positions[:, self.model.effects.size :]
-            inside = np.all((small.low <= precisions) & (precisions <= small.high), axis=1)
+            inside = small.holds(precisions)
             log_chances = (squares - small.squares) * (precisions - small.worst_corner(squares)) / 2
             regenerates = inside & (-rng.exponential(size=size) < log_chances.sum(axis=1))
             yield positions, regenerates
             position = positions[-1]
-
-    def _first(self, rng: np.random.Generator) -> Array:
-        model = self.model
-        levels = rng.uniform(*model.box_levels(self.small))
-        precisions = gammaincinv(model.shapes, levels) / model.rates(self.small.squares)
-        return model.given(precisions, rng)
-
-
-def choose_small_set(model: VarianceComponents, draws: Array, given: SmallSet) -> SmallSet:
-    """Fill in the entries of ``given`` that are NaN, to regenerate most often on ``draws``."""
-    squares = model.squares(draws)
-    centre = np.where(np.isnan(given.squares), np.median(squares, axis=0), given.squares)
-    ends = gammaincinv(model.shapes, np.array([[0.15], [0.85]])) / model.rates(centre)
-    settings = np.array(given)
-    free = np.isnan(settings)
-    guess = np.vstack([centre, ends])[free]
-
-    def complete(log_factors: Array) -> SmallSet:
-        filled = settings.copy()
-        filled[free] = guess * np.exp(log_factors)
-        return SmallSet(*filled)
-
-    def cost(log_factors: Array) -> float:
-        return -np.log(model.regeneration_rate(complete(log_factors), squares) + 1e-300)
-
-    if not free.any():
-        return given
-    simplex = np.vstack([np.zeros(len(guess)), 0.1 * np.eye(len(guess))])
-    options = {"initial_simplex": simplex, "xatol": 0.01, "fatol": 1e-3, "adaptive": True}
-    return complete(minimize(cost, simplex[0], method="Nelder-Mead", options=options).x)

@@ -1,7 +1,8 @@
 """The base density: runs as one mixture, by which a target's density is divided."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +23,8 @@ from pymc_regen._reweight.values import some_columns
 from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._types import Array
 
+Shares: TypeAlias = Literal["draws", "evidence"]
+
 #: With fewer tours in common, a ratio of two constants rests on a few of them.
 _FEW_SHARED_TOURS = 10
 
@@ -39,6 +42,11 @@ class Base:
     slopes: Array | None = None
     terms: Array | None = None
     problems: list[Problem] = field(default_factory=list)
+
+
+def check_mixture(mixture: Shares) -> None:
+    if mixture not in ("draws", "evidence"):
+        raise ValueError(f"mixture must be 'draws' or 'evidence', not {mixture!r}.")
 
 
 def find_base(
@@ -60,7 +68,7 @@ def find_base(
             masses = mass_ratios([run.flat for run in runs.each], seeded_by(runs.each[0].values))
         written = given + [mass.value for mass in masses]
         mixture = RunMixture(runs.log_densities, tours.run_sizes, written, worth=worth)
-        problems += _contradictions(mixture, tours) + [p for m in masses for p in m.problems]
+        problems += contradictions(mixture, tours) + [p for m in masses for p in m.problems]
         if not (residuals := np.diag([mass.se for mass in masses])).any():
             return Base(mixture, np.zeros((1, count)), problems=problems)
         return Base(mixture, residuals, np.repeat(residuals, tours.run_sizes, 0), problems=problems)
@@ -81,6 +89,15 @@ def find_base(
     problems += links + located("First stage", first_stage.problems + run_problems(earlier))
     mixture = RunMixture(runs.log_densities, tours.run_sizes, fitted.log_constants, worth=worth)
     return Base(mixture, residuals, slopes, problems=problems)
+
+
+def by_evidence(base: Base, runs: Runs) -> Base:
+    """With shares in proportion to the constants (Tan, Doss and Hobert 2015, eq. 2.18)."""
+    constants, sizes = base.mixture.log_constants, base.mixture.sizes
+    mixture = RunMixture(runs.log_densities, sizes, constants, constants)
+    if base.terms is None:
+        return replace(base, mixture=mixture)
+    return replace(base, mixture=mixture, slopes=np.repeat(np.eye(len(sizes)), sizes, axis=0))
 
 
 def _worth(runs: Runs) -> Array:
@@ -123,7 +140,7 @@ def weakly_linked(mixture: RunMixture, tours: Tours) -> list[Array]:
     return connected_groups(mixture.shared_draws * np.outer(rates, rates) >= _FEW_SHARED_TOURS)
 
 
-def _contradictions(mixture: RunMixture, tours: Tours) -> list[Problem]:
+def contradictions(mixture: RunMixture, tours: Tours) -> list[Problem]:
     """Under the right constants, each run is expected to have made as many draws as it did."""
     sums = mixture.worth[tours.run, None] * tours.centre(tours.sum(mixture.membership.T))
     errors = np.linalg.norm(sums, axis=0)

@@ -14,6 +14,7 @@ from pymc_regen._compat import Trace, get_group
 from pymc_regen._display import Report, Rows, with_error
 from pymc_regen._estimators.ratio import Estimate
 from pymc_regen._problems import Problem, from_json, located, to_json
+from pymc_regen._reweight.base import Shares
 from pymc_regen._reweight.marginal_likelihood import bridge
 from pymc_regen._reweight.normalising import (
     HALF_WIDTH,
@@ -101,9 +102,10 @@ def weighed(
     log_constants: ArrayLike | None,
     first_stage: Sequence[Trace] | None,
     normalise: bool,
+    mixture: Shares = "draws",
 ) -> BayesFactor:
     """From plain weights, on one run or several."""
-    draws = weigh(data, target, model, log_constants, first_stage, normalise)
+    draws = weigh(data, target, model, log_constants, first_stage, normalise, mixture)
     return from_weights(draws, _correction(draws, target, model, normalise))
 
 

@@ -16,6 +16,7 @@ from pymc_regen._estimators.maximum import Maximum, find_maximum
 from pymc_regen._estimators.surface import difference
 from pymc_regen._problems import Problem, problem, warn
 from pymc_regen._progress import progress
+from pymc_regen._reweight.base import Shares
 from pymc_regen._reweight.grid import BOUND, Axes, Grid, as_dict
 from pymc_regen._reweight.held_runs import as_skeleton
 from pymc_regen._reweight.normalising import note_rows
@@ -108,6 +109,7 @@ def empirical_bayes(
     grid: Axes,
     *,
     ci_prob: float = 0.95,
+    mixture: Shares = "draws",
     model: ModelLike | None = None,
     progressbar: bool = True,
     normalise: bool = True,
@@ -119,7 +121,7 @@ def empirical_bayes(
 
     Parameters
     ----------
-    skeleton, grid, ci_prob, model, progressbar, normalise
+    skeleton, grid, ci_prob, mixture, model, progressbar, normalise
         As in :func:`sensitivity`.
 
     Returns
@@ -145,7 +147,7 @@ def empirical_bayes(
     """
     check_probability("ci_prob", ci_prob)
     skeleton = as_skeleton(skeleton, grid, model)
-    reweighter = Reweighter(skeleton, normalise=normalise)
+    reweighter = Reweighter(skeleton, mixture=mixture, normalise=normalise)
     points = Grid(grid, reweighter.baseline)
     if not points.dims:
         raise ValueError("The grid must give at least one hyperparameter several values.")

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from pymc_regen._bridge.hyperparameters import Moving, MovingDensity
 from pymc_regen._estimators.ratio import Estimate, Weights
 from pymc_regen._estimators.reverse_logistic import RunMixture
 from pymc_regen._estimators.surface import Surface
+from pymc_regen._reweight.base import Shares, check_mixture
 from pymc_regen._reweight.grid import as_dict
 from pymc_regen._reweight.moved_skeleton import MovedRuns
 from pymc_regen._reweight.skeleton import Skeleton
@@ -18,8 +18,6 @@ from pymc_regen._summaries.columns import Columns
 from pymc_regen._summaries.weight_checks import Health, WeightJudge
 from pymc_regen._trace.write import GroupWriter
 from pymc_regen._types import Array
-
-Shares: TypeAlias = Literal["draws", "evidence"]
 
 
 class Reweighter:
@@ -36,8 +34,7 @@ class Reweighter:
         normalise: bool = True,
         moves: bool = False,
     ) -> None:
-        if mixture not in ("draws", "evidence"):
-            raise ValueError(f"mixture must be 'draws' or 'evidence', not {mixture!r}.")
+        check_mixture(mixture)
         runs, tours = skeleton.runs, skeleton.draws.tours
         self.hyperparameters = moving = skeleton._hyperparameters
         self.baseline = as_dict(moving.names, runs["baseline"].values)

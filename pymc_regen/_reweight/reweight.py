@@ -8,6 +8,7 @@ from pymc_regen._bridge.flat_model import flat_model
 from pymc_regen._bridge.models import is_model
 from pymc_regen._compat import Trace
 from pymc_regen._problems import warn
+from pymc_regen._reweight.base import Shares, check_mixture
 from pymc_regen._reweight.cancelling import weigh_run
 from pymc_regen._reweight.result import as_trace
 from pymc_regen._reweight.runs import Run
@@ -23,6 +24,7 @@ def reweight(
     model: Models = None,
     log_constants: ArrayLike | None = None,
     first_stage: Sequence[Trace] | None = None,
+    mixture: Shares = "draws",
 ) -> Trace:
     """Estimate another model's posterior by importance sampling, without sampling again.
 
@@ -42,6 +44,8 @@ def reweight(
     first_stage : list of traces, optional
         For a list: independent runs of the same models from which to estimate those constants.
         With neither argument they are estimated from ``data``.
+    mixture : {"draws", "evidence"}, default "draws"
+        For a list: what each run's share is proportional to, as in :func:`sensitivity`.
 
     Returns
     -------
@@ -80,11 +84,12 @@ def reweight(
     >>> target = rg.edit_model(model, {"tau": pm.HalfNormal.dist(0.5)})
     >>> rg.summary(rg.reweight(idata, target, model=model))
     """
+    check_mixture(mixture)
     of_lists = any(isinstance(given, list | tuple) for given in (data, model))
     if is_model(target) and not of_lists and log_constants is None and first_stage is None:
         weighted = weigh_run(Run.read(data, sampled_model(model, target)), target)
     else:
-        weighted = weigh(data, target, model, log_constants, first_stage)
+        weighted = weigh(data, target, model, log_constants, first_stage, mixture=mixture)
     warn(run_problems(weighted))
     flat = flat_model(target) if is_model(target) else None
     if isinstance(data, list | tuple):

@@ -11,9 +11,10 @@ from pymc_regen._bridge.models import ModelLike
 from pymc_regen._compat import Trace
 from pymc_regen._display import listing
 from pymc_regen._problems import Problem, problem, warn
+from pymc_regen._reweight.base import Shares
 from pymc_regen._reweight.grid import QUANTITY, Axes, Grid, as_dict
 from pymc_regen._reweight.held_runs import as_skeleton
-from pymc_regen._reweight.reach import Reweighter, Shares
+from pymc_regen._reweight.reach import Reweighter
 from pymc_regen._reweight.scan import scan
 from pymc_regen._reweight.skeleton import Skeleton, inherited_problems
 from pymc_regen._summaries.columns import FilterVars, VarNames, select_names

@@ -20,7 +20,7 @@ from pymc_regen._display import Report, Rows, with_error
 from pymc_regen._estimators.reverse_logistic import NotConnectedError, RunMixture
 from pymc_regen._estimators.surface import merge_tours
 from pymc_regen._problems import Problem
-from pymc_regen._reweight.base import fit_constants, worth_of_runs
+from pymc_regen._reweight.base import contradictions, fit_constants, worth_of_runs
 from pymc_regen._reweight.moved_skeleton import MovedRuns
 from pymc_regen._reweight.normalising import MovingMass, note_rows, seeded_by
 from pymc_regen._reweight.values import free_values
@@ -124,16 +124,23 @@ def build_skeleton(
     second_stage: Sequence[Draws],
     problems: Sequence[Problem],
     normalise: bool = True,
+    log_constants: Array | None = None,
 ) -> Skeleton:
-    """Estimate the constants, from the second stage itself if there is no first."""
+    """Unless the constants are given, estimate them: from the second stage if there is no first."""
     names = moving.density.priors
     draws = join_runs(second_stage, names)
-    earlier = draws if first_stage is None else join_runs(first_stage, names)
-    mixture, residuals, links = _link(moving, points, earlier)
     mass = _moving_mass(moving, points, draws, normalise)
     masses = [mass(point) for point in points]
     log_masses = np.array([m.value - masses[0].value for m in masses])
     mass_errors = [np.linalg.norm(m.residuals - masses[0].residuals) for m in masses]
+    if log_constants is None:
+        earlier = draws if first_stage is None else join_runs(first_stage, names)
+        mixture, residuals, links = _link(moving, points, earlier)
+        errors = np.hypot(np.linalg.norm(residuals, axis=0), mass_errors)
+    else:
+        mixture = _given(moving, points, draws, log_constants + log_masses)
+        residuals, errors = np.diag(mass_errors), np.zeros(len(points))
+        links = contradictions(mixture, draws.tours)
     problems = [*problems, *links, *mass.problems]
     flat = flat_model(moving.model)
     with moving.set_to(points[0]):
@@ -143,7 +150,7 @@ def build_skeleton(
             "point": (("run", "hyperparameter"), points),
             "baseline": ("hyperparameter", moving.current()),
             "log_constant": ("run", mixture.log_constants - log_masses),
-            "log_constant_se": ("run", np.hypot(np.linalg.norm(residuals, axis=0), mass_errors)),
+            "log_constant_se": ("run", errors),
             "log_prior_mass": ("run", log_masses),
             "log_constant_residuals": (("piece", "run"), residuals),
             "overlap": (("run", "other_run"), mixture.overlap),
@@ -156,10 +163,17 @@ def build_skeleton(
             **problem_attrs(problems),
             _MODEL_ATTR: json.dumps(record.to_json()),
             "corrections": "\n".join(mass.notes),
-            "stages": 1 if first_stage is None else 2,
+            "stages": 1 if first_stage is None and log_constants is None else 2,
         },
     )
     return Skeleton(runs, draws, moving.model)
+
+
+def _given(moving: Hyperparameters, points: Array, draws: Draws, written: Array) -> RunMixture:
+    values, tours = draws.values(moving.density.priors), draws.tours
+    density = MovingDensity(moving, values)
+    log_densities = np.array([density(point) for point in points])
+    return RunMixture(log_densities, tours.run_sizes, written, worth=worth_of_runs(values, tours))
 
 
 def _link(

@@ -15,7 +15,7 @@ from pymc_regen._bridge.support import beyond_support
 from pymc_regen._compat import Trace
 from pymc_regen._display import listing
 from pymc_regen._problems import Problem, problem
-from pymc_regen._reweight.base import Base, find_base
+from pymc_regen._reweight.base import Base, Shares, by_evidence, check_mixture, find_base
 from pymc_regen._reweight.runs import Runs, unweighted
 from pymc_regen._reweight.values import PASS_BAMBI, OutOfReachError, free_values, log_density
 from pymc_regen._summaries.per_draw import one_per_draw
@@ -34,12 +34,14 @@ def weigh(
     log_constants: ArrayLike | None,
     first_stage: Sequence[Trace] | None,
     normalise: bool = True,
+    mixture: Shares = "draws",
 ) -> Draws:
     """The draws of all runs, with weights whose mean is the Bayes factor over the first model.
 
     That is the factor of the densities as written. ``normalise`` says that ``log_constants`` are
     those of normalised priors.
     """
+    check_mixture(mixture)
     _check_arguments(data, target, model, log_constants, first_stage)
     if not (is_model(target) or isinstance(data, list | tuple)):
         draws = unweighted(data)  # Log ratios need no model.
@@ -48,7 +50,7 @@ def weigh(
 
     runs = Runs.read(data, sampled_model(model, target))
     earlier = None if first_stage is None else Runs.read(first_stage, model)
-    return weigh_runs(runs, target, log_constants, earlier, normalise)
+    return weigh_runs(runs, target, log_constants, earlier, normalise, mixture)
 
 
 def weigh_runs(
@@ -57,11 +59,14 @@ def weigh_runs(
     log_constants: ArrayLike | None = None,
     first_stage: Runs | None = None,
     normalise: bool = True,
+    mixture: Shares = "draws",
 ) -> Draws:
     for other in runs.each[1:]:
         check_same_variables(runs.each[0].flat, other.flat)
     log_target, problems = _target_density(runs, target)
     base = find_base(runs, log_constants, first_stage, normalise)
+    if mixture == "evidence":
+        base = by_evidence(base, runs)
     return _divide(runs, base, log_target, problems)
 
 

@@ -1,25 +1,20 @@
 """Gåsemyr's generalized independence chain."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from pymc import Model
 from pymc.util import RandomGenerator
 
 from pymc_regen._kernels.independence import (
-    Acceptance,
     IndependenceKernel,
-    barker,
     check_acceptance,
     choose_threshold,
-    metropolis,
 )
 from pymc_regen._reentry.density import DensityLike
+from pymc_regen._steps.acceptance import checked_rule, on_log_weights
 from pymc_regen._steps.piloted import ProposalStep, log_mean_weight, optional_number
 from pymc_regen._types import Array, Kernel, Pilot, Tuned
-
-_RULES = {"metropolis": metropolis, "barker": barker}
 
 
 class GeneralizedIndependence(ProposalStep):
@@ -75,25 +70,9 @@ class GeneralizedIndependence(ProposalStep):
         model: Model | None = None,
         rng: RandomGenerator = None,
     ) -> None:
-        if not callable(acceptance) and acceptance not in _RULES:
-            raise ValueError(
-                f"acceptance must be 'metropolis', 'barker' or a function; got {acceptance!r}."
-            )
-        self._rule = acceptance
+        self._rule = checked_rule(acceptance)
         self._log_threshold = optional_number(log_threshold, "log_threshold")
         super().__init__(proposal, log_bound, {"accepted": bool}, model, rng)
-
-    def _acceptance(self, log_normaliser: float) -> Acceptance:
-        rule = self._rule
-        if not callable(rule):
-            return _RULES[rule]
-
-        def acceptance(*log_weights: Any) -> Any:
-            weights = (np.exp(np.clip(part - log_normaliser, -300, 300)) for part in log_weights)
-            with np.errstate(divide="ignore", invalid="ignore"):
-                return np.log(rule(*np.broadcast_arrays(*weights)))
-
-        return acceptance
 
     def _fit(
         self, pilots: Sequence[Pilot], states: Sequence[Tuned], rng: np.random.Generator
@@ -101,7 +80,7 @@ class GeneralizedIndependence(ProposalStep):
         tuned = self._first_proposal(pilots, rng)
         _, log_weights = self._trial(tuned, pilots, rng)
         log_normaliser = log_mean_weight(log_weights)
-        acceptance, log_threshold = self._acceptance(log_normaliser), self._log_threshold
+        acceptance, log_threshold = on_log_weights(self._rule, log_normaliser), self._log_threshold
         if log_threshold is None:
             log_threshold = choose_threshold(log_weights, acceptance)
         if callable(self._rule):
@@ -116,7 +95,7 @@ class GeneralizedIndependence(ProposalStep):
         kernel = IndependenceKernel(
             self._proposals(tuned),
             float(tuned["independence.log_threshold"]),
-            self._acceptance(log_normaliser),
+            on_log_weights(self._rule, log_normaliser),
             self._log_bound,
         )
         return self._with_rate(kernel, log_normaliser - self._log_bound)

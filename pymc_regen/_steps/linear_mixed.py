@@ -8,6 +8,7 @@ from pymc import Model
 from pymc.util import RandomGenerator
 
 from pymc_regen._kernels.linear_mixed import MixedEffects
+from pymc_regen._kernels.unstructured import UnstructuredEffects
 from pymc_regen._steps.arguments import ByVariable, Data, Named
 from pymc_regen._steps.variance_components import VarianceComponentsStep, data_array
 from pymc_regen._types import Array
@@ -21,17 +22,21 @@ class LinearMixedGibbs(VarianceComponentsStep):
     flat. Each variance may be inverse-gamma or follow a power law, and may appear as a variance, a
     standard deviation or a precision. Any other density is refused.
 
+    Either variance may instead be an unstructured matrix (section 5.1). Its scale variable is then
+    the precision matrix, with a ``pm.Wishart`` prior, and u or y is ``pm.MvNormal`` with that
+    ``tau``: one vector, or a table with independent rows.
+
     Parameters
     ----------
     y : array of shape (n,)
-        The observations.
+        The observations. For a table, pass ``y.ravel()``, and the rows of X and Z in that order.
     X : array of shape (n, p)
         The design matrix of the fixed effects.
     Z : array of shape (n, q), or list of such arrays
         The design matrix of the random effects. For several sets of them, each with a variance of
         its own, pass lists for ``Z``, ``random`` and ``random_scale``.
     fixed, random : variable or str
-        β and u.
+        β and u. Z has a column for each element of ``u.ravel()``.
     random_scale, noise_scale : variable or str
         The free variables that set σu² and σe².
     point : dict, optional
@@ -65,7 +70,8 @@ class LinearMixedGibbs(VarianceComponentsStep):
     name = "linear_mixed_gibbs"
     _stored_name = "LinearMixedGibbs"
     _likelihood = (
-        "random ~ Normal(0, random_scale) and y ~ Normal(X @ fixed + Z @ random, noise_scale)"
+        "random ~ Normal(0, random_scale) and y ~ Normal(X @ fixed + Z @ random, noise_scale), or "
+        "MvNormal where a scale is a precision matrix with a Wishart prior"
     )
 
     def __init__(
@@ -97,9 +103,25 @@ class LinearMixedGibbs(VarianceComponentsStep):
             self._variable(u, "random", matrix.shape[1])
             for u, matrix in zip(random, self._Z, strict=True)
         ]
-        scales = [self._variable(scale, "random_scale", 1) for scale in random_scale]
-        scales.append(self._variable(noise_scale, "noise_scale", 1))
-        self._connect(MixedEffects(y, self._X, self._Z), y, locations, scales, point, small_set)
+        scales = [self._variable(scale, "random_scale") for scale in random_scale]
+        scales.append(self._variable(noise_scale, "noise_scale"))
+        sizes = [*(matrix.shape[1] for matrix in self._Z), len(y)]
+        orders = [self._order_of(name, size) for name, size in zip(scales, sizes, strict=True)]
+        parts = y, self._X, self._Z
+        effects = MixedEffects(*parts) if max(orders) == 1 else UnstructuredEffects(*parts, orders)
+        self._connect(effects, y, locations, scales, point, small_set)
+
+    def _order_of(self, scale: str, values: int) -> int:
+        """1 for a scalar, or the order of a precision matrix for rows of so many values in all."""
+        shape = self._space.shapes[scale]
+        if np.prod(shape) == 1:
+            return 1
+        if len(shape) != 2 or shape[0] != shape[1] or values % shape[0]:
+            raise ValueError(
+                f"A scale must have 1 element, or be a square precision matrix whose order divides "
+                f"the {values} values that it governs, but {scale} has the shape {shape}."
+            )
+        return shape[0]
 
     def _degrees_of_freedom(self, flat: Array) -> Array:
         free = self._X[:, flat]

@@ -8,13 +8,14 @@ import numpy as np
 from pymc import Model
 from pymc.util import RandomGenerator
 
-from pymc_regen._kernels.independence import IndependenceKernel, choose_threshold
+from pymc_regen._kernels.independence import IndependenceKernel, check_acceptance, choose_threshold
 from pymc_regen._kernels.proposals import BatchDensity, Proposals, log_ratio
 from pymc_regen._kernels.run import run_kernel
 from pymc_regen._kernels.self_regenerative import (
     Independent,
     Screened,
     SelfRegenerativeKernel,
+    cheapest_kappa,
     choose_kappa,
     custom_rule,
     improves,
@@ -23,6 +24,7 @@ from pymc_regen._kernels.self_regenerative import (
     spread,
 )
 from pymc_regen._reentry.density import DensityLike
+from pymc_regen._steps.acceptance import checked_rule, on_log_weights
 from pymc_regen._steps.piloted import ProposalStep, log_mean_weight, optional_number
 from pymc_regen._types import Array, Block, Kernel, Pilot, Tuned
 
@@ -62,10 +64,16 @@ class SelfRegenerative(ProposalStep):
     lower_bound : callable, optional
         A cheap lower bound on the model's log density. It stands in for that density in q, so that
         the model is evaluated only at proposals that are kept (section 2.2).
+    proposal_cost : float, default 0.1
+        With ``lower_bound`` and no ``screen``: the cost of a proposal and its bound, in evaluations
+        of the model. The default κ then gives the least variance for the total cost.
     screen : callable, optional
         A cheap approximation to the log density, up to a constant. Proposals first pass through an
         independence chain for it, and the model is evaluated only where that chain moves (Example
         3). Tours then start where that chain regenerates.
+    acceptance : {"metropolis", "barker"} or callable
+        With ``screen``: that chain's rule q(x, y), as in :class:`GeneralizedIndependence`. The two
+        together give the general chains of section 4.
     adapt : bool
         Refit the proposal and κ five times after tuning, at regenerations, from ever more draws.
         A new proposal is kept only if it lowers the variance (equation 17).
@@ -97,7 +105,9 @@ class SelfRegenerative(ProposalStep):
         kappa: float | None = None,
         log_bound: float | None = None,
         lower_bound: BatchDensity | None = None,
+        proposal_cost: float = 0.1,
         screen: BatchDensity | None = None,
+        acceptance: str | Callable[[Array, Array], Array] = "metropolis",
         adapt: bool = False,
         model: Model | None = None,
         rng: RandomGenerator = None,
@@ -113,6 +123,13 @@ class SelfRegenerative(ProposalStep):
                 "log_bound needs the weight of every draw from one fixed proposal, so it cannot "
                 "go with lower_bound, screen or adapt."
             )
+        if checked_rule(acceptance) != "metropolis" and screen is None:
+            raise ValueError(
+                "acceptance is the rule of the chain for `screen`: pass that as well, or use "
+                "rg.GeneralizedIndependence."
+            )
+        optional_number(proposal_cost, "proposal_cost", positive=True)
+        self._acceptance, self._proposal_cost = acceptance, float(proposal_cost)
         self._variant, self._kappa = variant, optional_number(kappa, "kappa", positive=True)
         own = q or alpha
         self._rule = _VARIANTS[variant] if own is None else custom_rule(own, own is alpha)
@@ -137,12 +154,21 @@ class SelfRegenerative(ProposalStep):
                 raise ValueError(f"{name} must be finite wherever the model's log density is.")
         if self._screen is not None:
             screened = Proposals(self._screen, self._density(tuned)).log_weights(positions)
-            constants["screen_threshold"] = choose_threshold(screened)
-            log_normaliser -= log_mean_weight(screened)
+            constants["screen_normaliser"] = mean = log_mean_weight(screened)
+            acceptance = on_log_weights(self._acceptance, mean)
+            constants["screen_threshold"] = threshold = choose_threshold(screened, acceptance)
+            if callable(self._acceptance):
+                check_acceptance(acceptance, screened, threshold)
+            log_normaliser -= mean
             log_weights = log_ratio(log_weights, screened)
 
         if self._variant == "rejection":
             log_kappa = -self._log_bound
+        elif self._kappa is None and self._lower_bound is not None and self._screen is None:
+            bounds = Proposals(self._lower_bound, self._density(tuned)).log_weights(positions)
+            # A bound that is none is refused by the kernel, which names the point.
+            bounds, cost = np.minimum(bounds, log_weights), self._proposal_cost
+            log_kappa = cheapest_kappa(positions, log_weights, bounds, self._rule, cost)
         elif self._kappa is None:
             log_kappa = choose_kappa(shares, log_weights)
         else:
@@ -169,7 +195,9 @@ class SelfRegenerative(ProposalStep):
         )
         if self._screen is not None:
             threshold = float(tuned["gsr.screen_threshold"])
-            chain = IndependenceKernel(Proposals(self._screen, density), threshold)
+            mean = float(tuned.get("gsr.screen_normaliser", 0.0))  # format 1 has none
+            acceptance = on_log_weights(self._acceptance, mean)
+            chain = IndependenceKernel(Proposals(self._screen, density), threshold, acceptance)
             kernel = replace(kernel, source=Screened(chain))
         log_kappa = kernel.log_kappa + float(tuned["proposal.log_normaliser"])
         return self._with_rate(kernel, log_kappa + kernel.log_min_alpha)

@@ -8,7 +8,13 @@ import numpy as np
 from pymc import Model
 from pymc.util import RandomGenerator
 
-from pymc_regen._kernels.slice import ExactSlices, RejectionSlices, SliceKernel, choose_height
+from pymc_regen._kernels.slice import (
+    PATIENCE,
+    ExactSlices,
+    RejectionSlices,
+    SliceKernel,
+    choose_height,
+)
 from pymc_regen._steps.agreement import warn_if_off_target
 from pymc_regen._steps.arguments import ByVariable
 from pymc_regen._steps.constrained import ConstrainedSpace
@@ -22,7 +28,8 @@ class SimpleSlice(ProposalStep):
     Each step draws a level ω uniformly below l(x), and then a new state from q restricted to
     l ≥ ω. It starts a tour when ω ≤ l(x̃) ≤ l(x), where x̃ is a distinguished
     point. Without ``log_l`` and ``draw``, q is fitted while tuning, and slices are sampled from it
-    by rejection, which suits models with few variables.
+    by rejection, which suits models with few variables. If 1,000 proposals miss a slice, the draw
+    is repeated, which keeps the chain exact.
 
     Parameters
     ----------
@@ -93,7 +100,7 @@ class SimpleSlice(ProposalStep):
     ) -> Tuned:
         draws, point = np.concatenate([pilot.draws for pilot in pilots]), self._point
         if self._exact is None:
-            tuned = self._fit_proposal(pilots, rng)
+            tuned = self._fit_proposal(pilots, rng) | {"slice.patience": np.array(PATIENCE)}
             self._trial(tuned, pilots, rng)
             options = draws if point is None else self._space.unconstrain(point[None])
             heights = self._proposals(tuned).log_weights(options)
@@ -109,5 +116,6 @@ class SimpleSlice(ProposalStep):
     def _kernel(self, tuned: Tuned) -> Kernel:
         log_threshold = float(tuned["slice.log_threshold"])
         if self._exact is None:
-            return SliceKernel(RejectionSlices(self._proposals(tuned)), log_threshold)
+            patience = float(tuned.get("slice.patience", math.inf))  # format 1 has none
+            return SliceKernel(RejectionSlices(self._proposals(tuned), patience), log_threshold)
         return self._space.lift(SliceKernel(self._exact, log_threshold))

@@ -11,13 +11,13 @@ from pymc.util import RandomGenerator
 
 from pymc_regen._kernels.conjugate_prior import read_powers, read_prior
 from pymc_regen._kernels.lookahead import Reparametrised
+from pymc_regen._kernels.unstructured import posterior_of
 from pymc_regen._kernels.variance_components import (
     Effects,
     Prior,
     SmallSet,
     VarianceComponents,
     VarianceComponentsKernel,
-    choose_small_set,
 )
 from pymc_regen._steps.agreement import check_agreement, check_variables
 from pymc_regen._steps.arguments import ByVariable, Named
@@ -88,16 +88,21 @@ class VarianceComponentsStep(RegenerativeStep):
         }
         check_variables(space.density, names, **self._words)
         self._effects, self._scales = effects, scales
-        self._fixed = effects.size - int(effects.counts[:-1].sum())
+        self._fixed = math.prod(space.shapes[locations[0]])
         self._scale = float(np.sqrt(np.mean(y**2))) or 1.0
-        self._order = np.r_[tuple(space.slices[name] for name in names)]
+        # Where the model keeps each of the kernel's coordinates, and a matrix's upper triangle.
+        layout, first = effects.precisions, np.r_[tuple(space.slices[name] for name in locations)]
+        pairs = zip(scales, layout.orders, strict=True)
+        places = [np.r_[space.slices[name]].reshape(order, order) for name, order in pairs]
+        self._order = np.r_[first, layout.entries(places)]
+        self._mirror = np.r_[first, layout.entries([square.T for square in places])]
         self._powers = read_powers(self._logp, effects, self._fixed, self._scale)
         self._posterior()
         self._given = self._overrides(point, space.bounds(small_set, scales))
         self._min_tune = 50 if np.isnan(self._given).any() else 0
 
     def _overrides(self, point: ByVariable | None, bounds: Array) -> SmallSet:
-        size, squares = self._effects.size, np.full(len(self._scales), np.nan)
+        size, squares = self._effects.size, np.full(self._effects.precisions.size, np.nan)
         if point is not None:
             unset = np.full(self._space.layout.size, np.nan)
             effects = self._space.fill(point, "point", unset)[self._order[:size]]
@@ -105,7 +110,7 @@ class VarianceComponentsStep(RegenerativeStep):
                 raise ValueError("point must give finite values for all fixed and random effects.")
             squares = self._effects.squares(effects)
         ends = bounds[:, self._order[size:]]
-        if np.any(ends < 0):
+        if np.any(ends[:, self._effects.precisions.diagonal] < 0):
             raise ValueError("In small_set, the ends must not be negative.")
         with np.errstate(divide="ignore"):
             return SmallSet(squares, *np.sort(ends**self._powers, axis=0))
@@ -117,9 +122,13 @@ class VarianceComponentsStep(RegenerativeStep):
 
     def _constrained(self, positions: Array, powers: Array) -> tuple[Array, Array]:
         """The model's values at the kernel's positions, and the log Jacobian of that map."""
-        size, values = self._effects.size, np.empty_like(positions)
-        values[:, self._order] = np.c_[positions[:, :size], positions[:, size:] ** (1 / powers)]
-        return values, np.log(positions[:, size:]) @ (1 / powers - 1)
+        effects, precisions = np.hsplit(positions, [self._effects.size])
+        values = np.empty((len(positions), self._space.layout.size))
+        values[:, self._order] = values[:, self._mirror] = np.c_[
+            effects, precisions ** (1 / powers)
+        ]
+        scalar = self._effects.precisions.scalar
+        return values, np.log(precisions[:, scalar]) @ (1 / powers[scalar] - 1)
 
     def _logp(self, positions: Array, powers: Array) -> Array:
         values, log_jacobian = self._constrained(positions, powers)
@@ -129,13 +138,12 @@ class VarianceComponentsStep(RegenerativeStep):
         """Read the priors as they now stand, and check the density near and far, and at draws."""
         effects, scale = self._effects, self._scale
         prior = read_prior(lambda x: self._logp(x, self._powers), effects, self._fixed, scale)
-        posterior = VarianceComponents(effects, prior)
+        posterior = posterior_of(effects, prior)
 
         rng, reach = np.random.default_rng(0), np.geomspace(0.1, 10, 60)[:, None]
-        probes = np.c_[
-            scale * reach * rng.standard_normal((len(reach), effects.size)),
-            np.exp(2 * reach * rng.uniform(-1, 1, (len(reach), len(self._scales)))) / scale**2,
-        ]
+        locations = scale * reach * rng.standard_normal((len(reach), effects.size))
+        levels = np.exp(2 * reach * rng.uniform(-1, 1, (len(reach), len(self._scales)))) / scale**2
+        probes = np.c_[locations, effects.precisions.scattered(levels, rng)]
         probes = probes if draws is None else np.vstack([draws, probes])
         values, log_jacobian = self._constrained(probes, self._powers)
         logp = posterior.logp(probes) - log_jacobian
@@ -148,8 +156,11 @@ class VarianceComponentsStep(RegenerativeStep):
     def _check_proper(self, prior: Prior) -> None:
         """Necessary conditions, after Hobert and Casella (1996)."""
         degrees = self._degrees_of_freedom(np.diag(prior.precision) == 0)
-        for j, (name, shape, rate) in enumerate(zip(self._scales, *prior[:2], strict=True)):
-            is_noise = j == len(self._scales) - 1
+        rates = self._effects.precisions.of_coefficients(prior.rates)
+        for j, (name, shape) in enumerate(zip(self._scales, prior.shapes, strict=True)):
+            is_noise, rate = j == len(self._scales) - 1, np.linalg.eigvalsh(rates[j])[0]
+            if len(rates[j]) > 1 and min(rate, shape) <= 0:
+                raise ValueError(f"{name} is a matrix, and so needs a proper pm.Wishart prior.")
             if rate < 0 or (rate == 0 and shape >= 0 and not is_noise):
                 cause = "its prior has infinite mass where the variance is near zero"
             elif degrees[j] + 2 * shape <= 0:
@@ -169,11 +180,12 @@ class VarianceComponentsStep(RegenerativeStep):
 
     def _reset_pilot(self, tune: int, rng: np.random.Generator) -> None:
         super()._reset_pilot(tune, rng)
-        posterior, empty = self._posterior(), SmallSet(*np.zeros((3, len(self._scales))))
+        layout = self._effects.precisions
+        posterior, empty = self._posterior(), SmallSet(*np.zeros((3, layout.size)))
         self._pilot_kernel = self._lifted(posterior, empty)
         # The chain is quick to leave large variances and slow to leave small ones. PyMC's initial
         # point, where all effects are equal, may even hold it for ever.
-        start = posterior.given(np.full(len(self._scales), self._scale**-2), rng)
+        start = posterior.given(self._scale**-2 * layout.diagonal, rng)
         self._pilot_start: Array | None = self._outward(start[None])[0]
 
     def _pilot_step(self, position: Array, rng: np.random.Generator) -> Draw:
@@ -188,10 +200,10 @@ class VarianceComponentsStep(RegenerativeStep):
         if len(draws):
             draws = self._inward(draws)
             posterior = self._posterior(draws[:100])
-            small = choose_small_set(posterior, draws, self._given)
+            small = posterior.choose_small_set(draws, self._given)
         else:
             posterior, small = self._posterior(), self._given
-        if not np.all(np.diff(posterior.box_levels(small), axis=0) > 1e-12):
+        if not posterior.reaches_box(small):
             raise ValueError(
                 "The chain would never regenerate: from the distinguished point, no variance can "
                 "land in small_set. Leave point and small_set to tuning."
@@ -200,4 +212,4 @@ class VarianceComponentsStep(RegenerativeStep):
 
     def _kernel(self, tuned: Tuned) -> Kernel:
         prior, small = load(Prior, tuned, "prior."), load(SmallSet, tuned, "small_set.")
-        return self._lifted(VarianceComponents(self._effects, prior), small)
+        return self._lifted(posterior_of(self._effects, prior), small)

@@ -9,6 +9,7 @@ from pymc_regen._bridge.flat_model import flat_model
 from pymc_regen._bridge.models import is_model
 from pymc_regen._compat import Trace, group_names
 from pymc_regen._problems import warn
+from pymc_regen._reweight.base import Shares, check_mixture
 from pymc_regen._reweight.bayes_factor import (
     BayesFactor,
     observations_differ,
@@ -37,6 +38,7 @@ def bayes_factor(
     model: Models = None,
     log_constants: ArrayLike | None = None,
     first_stage: Sequence[Trace] | None = None,
+    mixture: Shares = "draws",
     normalise: bool = True,
     drop: Drop = None,
     route: Route = "auto",
@@ -57,7 +59,7 @@ def bayes_factor(
         A second model or a dict of changes, as in :func:`what_if`. Or log ratios of normalised
         densities, as in :func:`reweight`. Or a trace of the target, with
         ``model=[model, target_model]``: the two are compared as by :func:`log_marginal_likelihood`.
-    model, log_constants, first_stage
+    model, log_constants, first_stage, mixture
         As in :func:`reweight`.
     normalise : bool, default True
         Whether to scale priors to a mass of one where PyMC does not, as when ``ordered`` cuts one
@@ -92,6 +94,7 @@ def bayes_factor(
     >>> rg.bayes_factor(idata, {"tau": pm.HalfNormal.dist(0.1)}, model=model)
     """
     check_route(route)
+    check_mixture(mixture)
     edits = drop is not None or (isinstance(target, Mapping) and not group_names(target))
     alone = not isinstance(data, list | tuple) and not isinstance(model, list | tuple)
     alone &= log_constants is None and first_stage is None
@@ -106,7 +109,7 @@ def bayes_factor(
     elif group_names(target):
         result = of_two_traces(data, target, model, normalise)
     else:
-        result = weighed(data, target, model, log_constants, first_stage, normalise)
+        result = weighed(data, target, model, log_constants, first_stage, normalise, mixture)
     warn(result.problems)
     return result
 

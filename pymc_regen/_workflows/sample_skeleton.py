@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pymc_regen._bridge.flat_model import flat_model
 from pymc_regen._bridge.hyperparameters import Hyperparameters
@@ -37,9 +38,10 @@ def sample_skeleton(
     points: Axes | Sequence[Mapping[str, float]] | pd.DataFrame | None = None,
     *,
     grid: Axes | None = None,
-    draws: int = 1000,
-    tours: int | None = None,
+    draws: int | Sequence[int] = 1000,
+    tours: int | Sequence[int] | None = None,
     first_stage: float = 2.5,
+    log_constants: ArrayLike | None = None,
     target_se: float = 0.05,
     max_points: int = 16,
     step: Any = None,
@@ -64,13 +66,17 @@ def sample_skeleton(
     grid : dict, optional
         Choose the points for this grid. Starting from ``points``, or the model's own values, add
         the one with the largest error among those that the runs so far connect to.
-    draws : int, default 1000
-        Second-stage draws in each chain at each point.
-    tours : int, optional
-        Second-stage tours at each point, in place of ``draws``.
+    draws : int or list of int, default 1000
+        Second-stage draws in each chain: one number, or one for each point. Where ``points`` is a
+        dict, its last hyperparameter changes fastest.
+    tours : int or list of int, optional
+        Second-stage tours, in place of ``draws``.
     first_stage : float, default 2.5
         The length of the first stage, as a multiple of the second's. With 0 the ratios come from
         the second stage itself, and the errors allow for that.
+    log_constants : array, optional
+        Each point's log marginal likelihood up to a shared constant, if known. No first stage is
+        run then, and you get a warning if the draws contradict them.
     target_se : float, default 0.05
         With ``grid``: stop when all of it is within reach, and no log Bayes factor has a larger
         standard error.
@@ -117,23 +123,29 @@ def sample_skeleton(
         check.positive_number("first_stage", first_stage)
     check.positive_number("target_se", target_se)
     max_points = check.whole_number("max_points", max_points)
-    sizes = {"draws": draws} if tours is None else {"tours": tours}
-    sizes = {n: round(check.whole_number(n, size) * (1 + first_stage)) for n, size in sizes.items()}
+    count, constants = None if targets else len(given), None
+    if log_constants is not None:
+        constants, first_stage = _for_each_point("log_constants", log_constants, count), 0
+        if not np.isfinite(constants).all():
+            raise ValueError(f"log_constants must be finite; got {constants}.")
+    unit, asked = ("draws", draws) if tours is None else ("tours", tours)
+    lengths = _for_each_point(unit, asked, count) if np.ndim(asked) else [asked] * len(given)
+    sizes = [{unit: round(check.whole_number(unit, n) * (1 + first_stage))} for n in lengths]
     rng = np.random.default_rng(check.seed_of(random_seed))
     nuts = check.nuts_options(kwargs.pop("target_accept", None), kwargs.pop("nuts", None))
     Clock(progressbar).announce(moving.model)
     with moving.set_to(given[0]):
         sampler = choose_sampler(flat_model(moving.model), step, nuts=nuts)
-    options = {**sizes, **kwargs, "step": sampler, "random_seed": rng, "model": moving.model}
-    runs = _Stages(moving, options, first_stage, normalise)
+    options = {**kwargs, "step": sampler, "random_seed": rng, "model": moving.model}
+    runs = _Stages(moving, options, first_stage, normalise, constants)
 
-    with progress("Sampling the skeleton", None if targets else len(given), progressbar) as advance:
+    with progress("Sampling the skeleton", count, progressbar) as advance:
         try:
-            for point in given:
-                runs.add(point)
+            for point, size in zip(given, sizes, strict=True):
+                runs.add(point, size)
                 advance(1)
             while targets and (wanted := _next(runs, targets, target_se, max_points)) is not None:
-                runs.add(wanted)
+                runs.add(wanted, sizes[0])
                 advance(1)
         except KeyboardInterrupt:
             if not len(runs.points):
@@ -144,28 +156,41 @@ def sample_skeleton(
     return skeleton
 
 
+def _for_each_point(name: str, values: Any, count: int | None) -> Array:
+    if count is None:
+        raise ValueError(f"{name} cannot be given point by point, since grid= chooses the points.")
+    if np.shape(values) != (count,):
+        raise ValueError(f"{name} must have one number for each of the {count} points.")
+    return np.asarray(values)
+
+
 class _Stages:
     """The runs so far, each cut into its two stages."""
 
     def __init__(
-        self, moving: Hyperparameters, options: Mapping[str, Any], ratio: float, normalise: bool
+        self,
+        moving: Hyperparameters,
+        options: Mapping[str, Any],
+        ratio: float,
+        normalise: bool,
+        constants: Array | None,
     ) -> None:
-        self.normalise = normalise
+        self.normalise, self._constants = normalise, constants
         self.moving, self._options, self._ratio = moving, options, ratio
         self.points = np.empty((0, len(moving.names)))
         self._first: list[Draws] = []
         self._second: list[Draws] = []
         self.problems: list[Problem] = []
 
-    def add(self, point: Array) -> None:
+    def add(self, point: Array, asked: Mapping[str, Any]) -> None:
         label = self.moving.label(point)
         try:
             with self.moving.set_to(point):
-                trace = sample(**self._options, quiet=True)
+                trace = sample(**asked, **self._options, quiet=True)
         except Exception as error:
             error.add_note(f"The skeleton was being sampled at {label}.")
             raise
-        run, asked = read(trace), self._options
+        run = read(trace)
         if len(run.tours) < asked.get("tours", 0) or run.shape[1] < asked.get("draws", 0):
             raise KeyboardInterrupt  # `sample` has caught it, and returned a short run.
         found = map(_for_a_skeleton, diagnose(trace).problems)
@@ -186,8 +211,9 @@ class _Stages:
 
     def skeleton(self) -> Skeleton:
         first = self._first or None
+        known = None if self._constants is None else self._constants[: len(self.points)]
         return build_skeleton(
-            self.moving, self.points, first, self._second, self.problems, self.normalise
+            self.moving, self.points, first, self._second, self.problems, self.normalise, known
         )
 
 

@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_regen._kernels.independence import IndependenceKernel
+from pymc_regen._kernels.independence import IndependenceKernel, barker, metropolis
 from pymc_regen._kernels.proposals import Proposals
 from pymc_regen._kernels.run import run_kernel
 from pymc_regen._kernels.self_regenerative import (
     Independent,
     Screened,
     SelfRegenerativeKernel,
+    cheapest_kappa,
     choose_kappa,
     custom_rule,
     improves,
@@ -175,6 +176,57 @@ def test_cheap_densities_spare_evaluations_and_keep_the_target(make):
     logp = Counted()
     run = run_kernel(make(logp), np.random.default_rng(0), draws=10_000)
     assert logp.points < 0.65 * run.stats["proposals"].sum()
+
+
+@pytest.mark.parametrize("cost", [0.02, 1.0])
+def test_the_cheapest_kappa_gives_the_least_variance_for_the_work(cost):
+    def work(kappa):
+        q = np.minimum(1, kappa * 3 * np.exp(cheap(GRID[:, None])))
+        return (2 * integral(WEIGHT / q) - VARIANCE / kappa) * (cost + q.mean())
+
+    log_cheap = cheap(GRID[:, None]) + np.log(3)
+    best = np.exp(cheapest_kappa(GRID[:, None], np.log(WEIGHT), log_cheap, optimal_rule, cost))
+    assert work(best) < 1.005 * min(map(work, np.geomspace(0.01, 100, 200)))
+    assert work(best) < 0.9 * min(work(best / 5), work(best * 5))
+
+
+def moves(run):
+    """Each new state, and for how many draws it is held."""
+    starts = np.flatnonzero(np.r_[True, np.diff(run.positions[:, 0]) != 0])
+    return run.positions[starts[:-1], 0], np.diff(starts)
+
+
+def assert_mean(values, expected, batches=40):
+    means = values[: len(values) // batches * batches].reshape(batches, -1).mean(axis=1)
+    assert abs(means.mean() - expected) < 4 * means.std(ddof=1) / np.sqrt(batches)
+
+
+@pytest.mark.parametrize("acceptance", [metropolis, barker])
+def test_a_proposal_is_held_for_its_weight_on_average_as_theorem_6_says(acceptance):
+    chain = IndependenceKernel(Proposals(TARGET.logp_batch, Uniform()), 0.0, acceptance)
+    states, held = moves(run_kernel(chain, np.random.default_rng(0), draws=20_000))
+    # Every draw spends one proposal, and a third of the proposals fall in each unit.
+    for low in range(3):
+        copies = 3 * np.repeat(np.floor(states) == low, held)
+        assert_mean(copies, WEIGHT[np.floor(GRID) == low].mean())
+
+
+def test_a_general_chain_of_section_4():
+    chain = IndependenceKernel(Proposals(cheap, Uniform()), 0.0, barker)
+    general = SelfRegenerativeKernel(TARGET.logp_batch, Screened(chain), 0.0)
+    states, held = moves(check_kernel(general, TARGET.exact, draws=20_000))
+
+    grid = GRID[50::100]
+    screen, target = cheap(grid[:, None]), LAW.logpdf(grid)
+    q = np.exp(barker(screen[:, None], screen))
+    alpha = np.exp(screen - target) * q.mean(axis=1)
+    chi = alpha * np.exp(target) / (alpha @ np.exp(target))
+    assert_mean(states, chi @ grid)  # Theorem 11: the new states follow χ, and not π
+    with pytest.raises(AssertionError):
+        assert_mean(states, MEAN)
+    # Theorem 10: a state is held for a geometric time, and left for a draw of φ(y | x).
+    assert_mean(held * np.interp(states, grid, alpha), 1)
+    assert_mean(states[1:] - np.interp(states[:-1], grid, q @ grid / q.sum(axis=1)), 0)
 
 
 def test_a_state_that_is_resumed_is_held_for_its_geometric_time():

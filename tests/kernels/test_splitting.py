@@ -48,6 +48,12 @@ def test_slice_sampler(slices):
         assert rival.regeneration.mean() < run.regeneration.mean()
 
 
+def test_a_search_for_a_slice_that_ends_early_keeps_the_target():
+    slices = RejectionSlices(Proposals(EXPONENTIAL.logp_batch, Exponential(0.1)), patience=3)
+    run = check_kernel(SliceKernel(slices, 0.5), EXPONENTIAL.exact)
+    assert np.mean(np.diff(run.positions[:, 0]) == 0) > 0.3
+
+
 def test_a_draw_outside_the_slice_is_refused():
     with pytest.raises(ValueError, match="outside the slice"):
         run_kernel(SliceKernel(exponential_slices(2.0), -1.0), np.random.default_rng(0), draws=99)

@@ -13,7 +13,6 @@ from pymc_regen._kernels.variance_components import (
     SmallSet,
     VarianceComponents,
     VarianceComponentsKernel,
-    choose_small_set,
 )
 from tests.kernels.splitting import check_kernel
 from tests.papers import mixed_exact
@@ -28,7 +27,7 @@ def check_against_quadrature(effects, X, Z, beta_mean, beta_cov, first_random):
     precision = np.linalg.inv(beta_cov)
     model = VarianceComponents(effects, Prior(SHAPES, RATES, precision, precision @ beta_mean))
     pilot, _ = model.sweeps(np.ones(effects.size + 2), 2000, np.random.default_rng(1))
-    small = choose_small_set(model, pilot, SmallSet(*np.full((3, 2), np.nan)))
+    small = model.choose_small_set(pilot, SmallSet(*np.full((3, 2), np.nan)))
     means = mixed_exact(Y, X, Z, SHAPES, RATES, beta_mean, beta_cov)
     exact = {
         "beta": (lambda x: x[:, len(beta_mean) - 1], means["beta"][-1]),

@@ -49,6 +49,28 @@ def test_matches_conjugate_answers(models, target, options, tmp_path):
     assert abs(factor.log_estimate - LOG_FACTOR) < 4 * factor.log_se < 0.3
 
 
+@pytest.mark.parametrize("stages", [1, 2])
+def test_the_mixture_of_eq_2_18_agrees_with_the_grid_and_the_exact_answer(models, target, stages):
+    rng = np.random.default_rng(0)
+    runs, first = ([conjugate.exact_trace(rng, 0, s, 1400) for s in SCALES] for _ in range(2))
+    options = {"model": models, "first_stage": first if stages == 2 else None}
+    factor = rg.bayes_factor(runs, target, mixture="evidence", **options)
+    assert abs(factor.log_estimate - LOG_FACTOR) < 4 * factor.log_se
+    assert factor.log_estimate != rg.bayes_factor(runs, target, **options).log_estimate
+
+    table = rg.summary(rg.reweight(runs, target, mixture="evidence", **options))
+    both = [read(trace) for trace in first] if stages == 2 else None, [read(t) for t in runs]
+    skeleton = build_skeleton(Hyperparameters(target, ["scale"]), np.c_[SCALES], *both, [])
+    grid = rg.sensitivity(skeleton, {"scale": TARGET}, mixture="evidence")
+    np.testing.assert_allclose(grid["posterior_mean"], table["mean"])
+    np.testing.assert_allclose(grid["posterior_mean_se"], table["mcse_mean"])
+    best = rg.empirical_bayes(skeleton, {"scale": [1, 1.5, 2, 2.5]}, mixture="evidence")
+    exact = np.sqrt(np.mean(conjugate.Y**2) - 1)
+    assert abs(best.estimate["scale"] - exact) < 4 * best.se["scale"]
+    with pytest.raises(ValueError, match="mixture must be"):
+        rg.reweight(runs[0], target, model=models[0], mixture="equal")
+
+
 def test_two_stages_agree_with_the_grid(models, target):
     def short(seed):  # so short that the grid merges no tours
         rng = np.random.default_rng(seed)

@@ -7,7 +7,7 @@ import pytest
 
 import pymc_regen as rg
 from pymc_regen._steps.agreement import disagreement
-from tests import papers
+from tests import papers, unstructured
 from tests.harness import check_trace
 
 OPTIONS = {"cores": 1, "progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
@@ -104,6 +104,35 @@ def test_two_sets_of_effects_each_with_its_own_kind_of_scale():
     np.testing.assert_allclose(prior.precision, np.linalg.inv(cov), rtol=1e-6)
     np.testing.assert_allclose(cov @ prior.shift, [1, -1], rtol=1e-6)
     assert trace["sample_stats"]["regeneration"].sum() == 20
+
+
+@pytest.mark.filterwarnings("ignore:The Wishart distribution")  # PyMC 5, of its own samplers
+@pytest.mark.parametrize("name", unstructured.CASES)
+@pytest.mark.slow
+def test_unstructured_precision_matrices(name):
+    case = unstructured.CASES[name]
+    model = case.model()
+    step = cloudpickle.loads(cloudpickle.dumps(case.step(model)))
+    trace = rg.sample(tours=400, tune=300, pilots=1, step=step, model=step._flat.model, **OPTIONS)
+    exact = {
+        (name, j): (lambda d, name=name, j=j: d[name].reshape(len(d[name]), -1)[:, j], means[j])
+        for name, means in case.exact().items()
+        for j in range(min(len(means), 2))
+    }
+    check_trace(trace, exact)
+
+
+@pytest.mark.filterwarnings("ignore:The Wishart distribution")
+def test_a_matrix_that_is_the_covariance_or_does_not_fit_is_refused():
+    case = unstructured.CASES["correlated slopes"]
+    with pm.Model() as model:
+        u = pm.MvNormal("u", np.zeros((3, 2)), cov=case.precision("D", 2))
+        mean = pm.Normal("beta") + case.Z @ u.ravel()
+        pm.Normal("y", mean, tau=case.precision("R", 1), observed=unstructured.Y)
+    with pytest.raises(ValueError, match=r"does not agree.*precision matrix with a Wishart"):
+        case.step(model)
+    with pytest.raises(ValueError, match="square precision matrix"):
+        case.step(model, noise_scale="u")
 
 
 @pytest.mark.parametrize(

@@ -156,6 +156,7 @@ def test_a_bound_gives_exact_draws_and_the_convergence_rate(exponential, make, r
         {"alpha": lambda y, kappa_w: 1 / (2 + kappa_w)},
         {"lower_bound": lambda y: -1.2 * y},
         {"screen": lambda y: 7 - 1.2 * y},
+        {"acceptance": lambda u, v: v / (u + v), "screen": lambda y: 7 - 1.2 * y},
     ],
     ids=lambda options: next(iter(options)),
 )
@@ -164,6 +165,17 @@ def test_kappa_is_the_number_of_draws_per_proposal(exponential, options):
     trace = sample(step, 3000, tune=0)
     check_trace(trace, EXPONENTIAL_EXACT)
     assert 3000 / trace["sample_stats"]["proposals"].sum() == pytest.approx(0.8, rel=0.12)
+
+
+def test_cheap_proposals_are_spent_to_spare_evaluations(exponential):
+    kept = []
+    for cost in (0.01, 10):
+        options = {"lower_bound": lambda y: -1.2 * y, "proposal_cost": cost, "model": exponential}
+        trace = sample(rg.SelfRegenerative(Exponential(0.5), **options), 3000, tune=0)
+        check_trace(trace, EXPONENTIAL_EXACT)
+        stats = trace["sample_stats"]
+        kept.append(stats["regeneration"].sum() / stats["proposals"].sum())
+    assert kept[0] < 0.7 * kept[1]
 
 
 def test_adaptation_mends_a_poor_proposal(one_variable):
@@ -215,6 +227,8 @@ def test_conditionals_for_another_model_are_noticed(normal, one_variable):
         (lambda: sample(rg.TwoBlockGibbs(draw_tau, lambda v, rng: {"mu": v["mu"]})), "its current"),
         (lambda: sample(rg.TwoBlockGibbs(draw_tau, draw_mu), tune=5), "at least tune=50"),
         (lambda: rg.SimpleSlice(papers.slice_log_l), "both"),
+        (lambda: rg.SelfRegenerative(acceptance="barker"), "chain for `screen`"),
+        (lambda: rg.SelfRegenerative(proposal_cost=0), "proposal_cost must be a positive"),
         (lambda: rg.RandomWalkMetropolis(-1.0), "positive definite"),
         (lambda: rg.RandomWalkMetropolis(point={"mu": 0}), "lacks a value for: tau"),
         (

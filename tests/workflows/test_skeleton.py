@@ -160,3 +160,24 @@ def test_bad_input(options, error, message):
         pm.StudentT("x", pm.Data("whole", np.array(3)), mu=pm.Data("vector", [0.0, 1.0]))
         with pytest.raises(error, match=message):
             rg.sample_skeleton(**options)
+
+
+def test_known_constants_and_a_length_for_each_point(model, tmp_path):
+    scales, options = np.array([0.8, 1.3, 2.5]), {"step": Exact(model), **QUICK}
+    known, points = conjugate.log_marginal(0, scales), {"scale": scales}
+    skeleton = rg.sample_skeleton(
+        model, points, tours=[300, 200, 400], log_constants=known + 5, **options
+    )
+    assert skeleton.runs["tours"].values.tolist() == [300, 200, 400]
+    assert not skeleton.problems
+    np.testing.assert_allclose(skeleton.runs["log_constant"], known - known[0])
+    skeleton.to_netcdf(tmp_path / "known.nc")
+    with model:
+        assert_bayes_factors(xr.load_datatree(tmp_path / "known.nc"), np.array([0.9, 2.0]))
+
+    with pytest.warns(rg.RegenWarning, match="contradict log_constants"):
+        rg.sample_skeleton(model, points, tours=300, log_constants=known[::-1], **options)
+    with pytest.raises(ValueError, match="one number for each of the 3 points"):
+        rg.sample_skeleton(model, points, draws=[300, 200], **options)
+    with pytest.raises(ValueError, match="grid= chooses the points"):
+        rg.sample_skeleton(model, grid=points, log_constants=[0], **options)

@@ -1,0 +1,69 @@
+"""Several precision matrices as one vector: the lower triangle of each, row by row.
+
+A scalar precision is a matrix of order 1. A vector of *coefficients* c stands for the symmetric
+matrices C with c · entries = Σ tr(C D), so its off-diagonal entries are doubled.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_regen._types import Array
+
+
+class Precisions:
+    """The places of the entries of matrices with these orders."""
+
+    def __init__(self, orders: Sequence[int]) -> None:
+        self.orders = np.array(orders)
+        self.triangles = [np.tril_indices(order) for order in orders]
+        self.component = np.repeat(np.arange(len(orders)), self.orders * (self.orders + 1) // 2)
+        self.diagonal = np.concatenate([rows == columns for rows, columns in self.triangles])
+        self.scalar = self.orders[self.component] == 1
+        self.size = len(self.component)
+
+    def matrices(self, entries: Array) -> list[Array]:
+        """Each component's matrix, for entries with any leading dimensions."""
+        found = []
+        for j, (order, (rows, columns)) in enumerate(zip(self.orders, self.triangles, strict=True)):
+            matrix = np.empty((*entries.shape[:-1], order, order))
+            own = entries[..., self.component == j]
+            matrix[..., rows, columns] = matrix[..., columns, rows] = own
+            found.append(matrix)
+        return found
+
+    def entries(self, matrices: Sequence[Array]) -> Array:
+        """The inverse of `matrices`."""
+        pairs = zip(matrices, self.triangles, strict=True)
+        return np.concatenate([matrix[..., rows, columns] for matrix, (rows, columns) in pairs], -1)
+
+    def coefficients(self, matrices: Sequence[Array]) -> Array:
+        return self.entries(matrices) * (2 - self.diagonal)
+
+    def of_coefficients(self, coefficients: Array) -> list[Array]:
+        return self.matrices(coefficients / (2 - self.diagonal))
+
+    def log_determinants(self, matrices: Sequence[Array]) -> Array:
+        return np.stack([np.linalg.slogdet(matrix)[1] for matrix in matrices], axis=-1)
+
+    def degrees_of_freedom(self, shapes: Array) -> Array:
+        """Of the Wishart laws with densities ∝ |D|^(shape - 1) exp(-rates · entries)."""
+        return 2 * shapes + self.orders - 1
+
+    def wishart(self, shapes: Array, rates: Array, rng: np.random.Generator, size: int) -> Array:
+        """Rows of entries from those laws, by Bartlett's decomposition."""
+        draws = []
+        freedoms = self.degrees_of_freedom(shapes)
+        for freedom, rate in zip(freedoms, self.of_coefficients(rates), strict=True):
+            along = np.arange(len(rate))
+            factors = np.tril(rng.standard_normal((size, *rate.shape)))
+            factors[:, along, along] = np.sqrt(rng.chisquare(freedom - along, (size, len(rate))))
+            factors = np.linalg.solve(np.linalg.cholesky(2 * rate).T, factors)
+            draws.append(factors @ factors.mT)
+        return self.entries(draws)
+
+    def scattered(self, levels: Array, rng: np.random.Generator) -> Array:
+        """Entries of well-conditioned random matrices, whose sizes are the rows of ``levels``."""
+        widths = 1 / (2 * self.orders[self.component])
+        jitter = np.where(self.scalar, 0, widths * rng.uniform(-1, 1, (len(levels), self.size)))
+        return levels[:, self.component] * (self.diagonal + jitter)
