@@ -186,8 +186,8 @@ def test_the_cheapest_kappa_gives_the_least_variance_for_the_work(cost):
 
     log_cheap = cheap(GRID[:, None]) + np.log(3)
     best = np.exp(cheapest_kappa(GRID[:, None], np.log(WEIGHT), log_cheap, optimal_rule, cost))
-    assert work(best) < 1.005 * min(map(work, np.geomspace(0.01, 100, 200)))
-    assert work(best) < 0.9 * min(work(best / 5), work(best * 5))
+    limit = 1.005 * min(map(work, np.geomspace(0.01, 100, 200)))
+    assert work(best) < limit < min(work(best / 2), work(best * 2))
 
 
 def moves(run):

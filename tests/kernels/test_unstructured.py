@@ -47,13 +47,13 @@ def exact():
 
 @pytest.mark.slow
 def test_the_chain_keeps_the_target_and_regenerates_at_the_rate_of_equation_14(kernel, exact):
-    run = check_kernel(kernel, exact, draws=6000)
+    run = check_kernel(kernel, exact, draws=10_000)
     rate = kernel.model.regeneration_rate(kernel.small, kernel.model.squares(run.positions))
-    assert abs(run.regeneration.mean() - rate) < 4 * np.sqrt(rate / 6000)
+    assert abs(run.regeneration.mean() - rate) < 4 * np.sqrt(rate / 10_000)
 
 
 @pytest.mark.slow
 def test_a_wishart_law_with_another_degree_of_freedom_fails(kernel, exact):
     prior = kernel.model.prior._replace(shapes=kernel.model.prior.shapes + np.array([0.5, 0]))
     with pytest.raises(AssertionError, match="wrong stationary law"):
-        check_kernel(replace(kernel, model=replace(kernel.model, prior=prior)), exact, draws=3000)
+        check_kernel(replace(kernel, model=replace(kernel.model, prior=prior)), exact, draws=14_000)

@@ -129,7 +129,7 @@ def test_a_matrix_that_is_the_covariance_or_does_not_fit_is_refused():
         u = pm.MvNormal("u", np.zeros((3, 2)), cov=case.precision("D", 2))
         mean = pm.Normal("beta") + case.Z @ u.ravel()
         pm.Normal("y", mean, tau=case.precision("R", 1), observed=unstructured.Y)
-    with pytest.raises(ValueError, match=r"does not agree.*precision matrix with a Wishart"):
+    with pytest.raises(ValueError, match=r"(?s)does not agree.*precision matrix with a Wishart"):
         case.step(model)
     with pytest.raises(ValueError, match="square precision matrix"):
         case.step(model, noise_scale="u")
