@@ -58,8 +58,8 @@ class Precisions:
             along = np.arange(len(rate))
             factors = np.tril(rng.standard_normal((size, *rate.shape)))
             factors[:, along, along] = np.sqrt(rng.chisquare(freedom - along, (size, len(rate))))
-            factors = np.linalg.solve(np.linalg.cholesky(2 * rate).T, factors)
-            draws.append(factors @ factors.mT)
+            roots = np.linalg.solve(np.linalg.cholesky(2 * rate).T, factors)
+            draws.append(roots @ roots.mT)
         return self.entries(draws)
 
     def scattered(self, levels: Array, rng: np.random.Generator) -> Array:
