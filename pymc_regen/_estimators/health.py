@@ -8,6 +8,8 @@ from pymc_regen._estimators.tours import Tours
 from pymc_regen._types import Array
 
 _FEWEST_TAIL_VALUES = 8
+# A smooth tail of so many values has so large a step once in 2,000 times.
+_FEWEST_FOR_STEPS, _STEP_SHARE, _HIGHEST_STEP = 40, 0.25, 10
 
 
 def tail_size(count: int) -> int:
@@ -24,11 +26,30 @@ def weight_shape(weights: Weights) -> float:
     """The Pareto shape of weights; infinite if a few dwarf the rest and leave no tail to fit."""
     normalised = weights.normalised
     shape = pareto_shape(normalised)
+    if shape > 0:
+        return min(shape, _stepped_shape(normalised))
     if shape > -np.inf or weights.log_weights is None:
         return shape
     possible = np.count_nonzero(weights.log_weights > -np.inf)
     dwarfed = 1 / (normalised @ normalised) < min(tail_size(len(normalised)), possible / 10)
     return np.inf if dwarfed else shape
+
+
+def _stepped_shape(weights: Array) -> float:
+    """The slope of log weight on log rank if the tail rises in steps, and otherwise infinity.
+
+    Weights that follow a count, such as the size of a model, come in clusters. The Pareto fit takes
+    the lowest one's width for its scale, and then finds any tail heavy.
+    """
+    size = tail_size(len(weights))
+    top = np.sort(np.partition(weights, -size)[-size:])[::-1]
+    if top[-1] <= 0 or len(distinct := np.log(np.unique(top))[::-1]) < _FEWEST_FOR_STEPS:
+        return np.inf
+    # Under a power law these are independent and exponential (Rényi's representation).
+    spacings = -np.diff(distinct) * np.arange(1, len(distinct))
+    if spacings[_HIGHEST_STEP:].max() <= _STEP_SHARE * spacings.sum():
+        return np.inf
+    return float(-np.polyfit(np.log(np.arange(size) + 0.5), np.log(top), 1)[0])
 
 
 def longer_tail_shape(values: Array) -> float:

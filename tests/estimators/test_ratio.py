@@ -16,6 +16,7 @@ from pymc_regen._estimators.health import (
     length_shape,
     pareto_shape,
     serial_independence,
+    weight_shape,
 )
 from pymc_regen._estimators.ratio import Weights
 from pymc_regen._estimators.tours import Tours
@@ -154,6 +155,15 @@ def test_multivariate_ess_ignores_constants_and_linear_dependence():
 def test_pareto_shape_is_recovered(shape):
     values = stats.genpareto(shape).rvs(200_000, random_state=0)
     assert pareto_shape(values) == pytest.approx(shape, abs=4 * (1 + abs(shape)) / np.sqrt(1341))
+
+
+@pytest.mark.parametrize("shape", [0.25, 0.7])
+def test_weights_that_rise_in_steps_are_judged_by_their_slope(shape):
+    rng, tours = np.random.default_rng(0), Tours.from_indicators(np.ones((1, 4000), bool))
+    steps = shape * np.log(2) * rng.geometric(0.5, (40, 4000)) + rng.normal(0, 0.005, (40, 4000))
+    assert np.median([pareto_shape(np.exp(row)) for row in steps]) > 2
+    found = [weight_shape(Weights(tours, row)) for row in steps]
+    assert np.median(found) == pytest.approx(shape, rel=0.1)
 
 
 @pytest.mark.parametrize("rate", [0.02, 0.5, 0.95])

@@ -107,7 +107,7 @@ def test_two_sets_of_effects_each_with_its_own_kind_of_scale():
 
 
 @pytest.mark.filterwarnings("ignore:The Wishart distribution")  # PyMC 5, of its own samplers
-@pytest.mark.parametrize("name", unstructured.CASES)
+@pytest.mark.parametrize("name", ["correlated slopes", "correlated noise"])
 @pytest.mark.slow
 def test_unstructured_precision_matrices(name):
     case = unstructured.CASES[name]
@@ -120,6 +120,17 @@ def test_unstructured_precision_matrices(name):
         for j in range(min(len(means), 2))
     }
     check_trace(trace, exact)
+
+
+@pytest.mark.filterwarnings("ignore:The Wishart distribution")
+@pytest.mark.slow
+def test_two_precision_matrices_whose_tours_are_too_long_to_judge_by():
+    case = unstructured.CASES["one vector of effects"]
+    model = case.model()
+    trace = rg.sample(3000, tune=300, pilots=1, step=case.step(model), model=model, **OPTIONS)
+    for name, means in case.exact().items():
+        draws = trace["posterior"][name].values.reshape(30, -1, len(means)).mean(axis=1)
+        assert (abs(draws.mean(axis=0) - means) < 4 * draws.std(axis=0, ddof=1) / 30**0.5).all()
 
 
 @pytest.mark.filterwarnings("ignore:The Wishart distribution")

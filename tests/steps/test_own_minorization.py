@@ -171,7 +171,7 @@ def test_cheap_proposals_are_spent_to_spare_evaluations(exponential):
     kept = []
     for cost in (0.01, 10):
         options = {"lower_bound": lambda y: -1.2 * y, "proposal_cost": cost, "model": exponential}
-        trace = sample(rg.SelfRegenerative(Exponential(0.5), **options), 3000, tune=0)
+        trace = sample(rg.SelfRegenerative(Exponential(0.5), **options), 10_000, tune=0)
         check_trace(trace, EXPONENTIAL_EXACT)
         stats = trace["sample_stats"]
         kept.append(stats["regeneration"].sum() / stats["proposals"].sum())
