@@ -23,8 +23,10 @@ QUICK = os.environ.get("PYMC_REGEN_QUICK") == "1"
 
 SKELETON = {"w": [0.05, 0.15, 0.25, 0.35], "g": [75, 125, 225, 375]}
 GRID = {"w": np.linspace(0.01, 0.45, 23), "g": np.linspace(20, 300, 57)}
+# The paper has 200 tours everywhere. But a tour has 3 draws at w = 0.05, and 500 at w = 0.35.
+TOURS = {0.05: 4000, 0.15: 2000, 0.25: 400, 0.35: 200}
 if QUICK:
-    SKELETON = {"w": [0.1, 0.2], "g": [75, 225]}
+    SKELETON, TOURS = {"w": [0.1, 0.2], "g": [75, 225]}, {0.1: 200, 0.2: 200}
     GRID = {"w": np.linspace(0.1, 0.22, 4), "g": np.linspace(80, 220, 5)}
 WATCHED = ["gamma[humidity]", "gamma[humidity*ibt]"]
 
@@ -50,8 +52,8 @@ def main():
 
     # Each result carries its own warnings, which are printed with it below.
     warnings.filterwarnings("ignore", category=UserWarning, module="__main__")
-    # As in the paper: 500 tours in the first stage, and 200 in the second.
-    skeleton = rg.sample_skeleton(model, SKELETON, tours=200, step=step, random_seed=2015)
+    tours = [TOURS[value] for value in SKELETON["w"] for _ in SKELETON["g"]]
+    skeleton = rg.sample_skeleton(model, SKELETON, tours=tours, step=step, random_seed=2015)
     surface = rg.sensitivity(skeleton, GRID, var_names=[])
     best = rg.empirical_bayes(skeleton, GRID)
     rows = {"w": [best.estimate["w"]] + [0.5] * (not QUICK), "g": GRID["g"]}
@@ -59,14 +61,13 @@ def main():
 
     print(skeleton, best, sep="\n\n", end="\n\n")
     peak = surface.isel(surface["bayes_factor"].argmax(...))
-    tours = skeleton.draws.tours
     figures = {
         "grid points": (surface["bayes_factor"].size, "1311"),
         "best grid point (w, g)": (f"({peak['w']:.2f}, {peak['g']:.0f})", "(0.15, 150)"),
         "its Bayes factor": (f"{peak['bayes_factor']:.3f} ± {peak['bayes_factor_se']:.3f}", ""),
         "largest standard error": (f"{surface['bayes_factor_se'].max():.3f}", "below 0.039"),
         "points out of reach": (int(surface["out_of_reach"].sum()), ""),
-        "iterations a tour": (f"{tours.draws / len(tours):.0f}", "about 60"),
+        "draws kept": (skeleton.draws.tours.draws, "about 190,000"),
     }
     print(pd.DataFrame(figures, index=["here", "paper"]).T)
     print(surface.attrs["warning"], end="\n\n")

@@ -161,7 +161,7 @@ def test_pareto_shape_is_recovered(shape):
 def test_weights_that_rise_in_steps_are_judged_by_their_slope(shape):
     rng, tours = np.random.default_rng(0), Tours.from_indicators(np.ones((1, 4000), bool))
     steps = shape * np.log(2) * rng.geometric(0.5, (40, 4000)) + rng.normal(0, 0.005, (40, 4000))
-    assert np.median([pareto_shape(np.exp(row)) for row in steps]) > 2
+    assert np.median([pareto_shape(np.exp(row)) for row in steps]) > 3 * shape
     found = [weight_shape(Weights(tours, row)) for row in steps]
     assert np.median(found) == pytest.approx(shape, rel=0.1)
 

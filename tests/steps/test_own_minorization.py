@@ -168,14 +168,13 @@ def test_kappa_is_the_number_of_draws_per_proposal(exponential, options):
 
 
 def test_cheap_proposals_are_spent_to_spare_evaluations(exponential):
-    kept = []
+    kappas = []
     for cost in (0.01, 10):
         options = {"lower_bound": lambda y: -1.2 * y, "proposal_cost": cost, "model": exponential}
         trace = sample(rg.SelfRegenerative(Exponential(0.5), **options), 10_000, tune=0)
         check_trace(trace, EXPONENTIAL_EXACT)
-        stats = trace["sample_stats"]
-        kept.append(stats["regeneration"].sum() / stats["proposals"].sum())
-    assert kept[0] < 0.7 * kept[1]
+        kappas.append(10_000 / trace["sample_stats"]["proposals"].sum())
+    assert kappas[0] < 0.7 * kappas[1]
 
 
 def test_adaptation_mends_a_poor_proposal(one_variable):
