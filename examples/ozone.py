@@ -50,7 +50,7 @@ def main():
         pm.Potential("ozone", rg.GPriorGibbs.log_likelihood(gamma, X, y, g=g))
         step = rg.GPriorGibbs(gamma, X, y, w=w, g=g)
 
-    # Each result carries its own warnings, which are printed with it below.
+    # The skeleton's warnings are printed with it below, and the tables mark what is out of reach.
     warnings.filterwarnings("ignore", category=UserWarning, module="__main__")
     tours = [TOURS[value] for value in SKELETON["w"] for _ in SKELETON["g"]]
     skeleton = rg.sample_skeleton(model, SKELETON, tours=tours, step=step, random_seed=2015)
@@ -64,20 +64,23 @@ def main():
     figures = {
         "grid points": (surface["bayes_factor"].size, "1311"),
         "best grid point (w, g)": (f"({peak['w']:.2f}, {peak['g']:.0f})", "(0.15, 150)"),
-        "its Bayes factor": (f"{peak['bayes_factor']:.3f} ± {peak['bayes_factor_se']:.3f}", ""),
+        "its Bayes factor": (f"{peak['bayes_factor']:.4f} ± {peak['bayes_factor_se']:.4f}", ""),
         "largest standard error": (f"{surface['bayes_factor_se'].max():.3f}", "below 0.039"),
         "points out of reach": (int(surface["out_of_reach"].sum()), ""),
         "draws kept": (skeleton.draws.tours.draws, "about 190,000"),
     }
     print(pd.DataFrame(figures, index=["here", "paper"]).T)
-    print(surface.attrs["warning"], end="\n\n")
+    flagged = surface["out_of_reach"]
+    inside = {name: slice(min(values), max(values)) for name, values in SKELETON.items()}
+    print(
+        f"Of the points out of reach, {int(flagged.sel(inside).sum())} lie within the skeleton.\n"
+    )
 
     print("Inclusion probabilities. At w = 0.5 the paper finds that humidity belongs in the model,")
     print("and that humidity*ibt is in doubt.")
     shown = inclusion.sel(g=[100, 150, 200], method="nearest")
     columns = ["posterior_mean", "posterior_mean_se", "out_of_reach"]
     print(shown[columns].to_dataframe(["quantity", "w", "g"]).round(3).to_string())
-    print(inclusion.attrs["warning"])
     print(f"\nThis took {time.perf_counter() - began:.0f} seconds.")
     if len(sys.argv) > 1:
         plot(surface, inclusion.isel(w=-1), sys.argv[1])
