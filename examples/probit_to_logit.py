@@ -4,8 +4,8 @@
 
 Under a flat prior the probit model has a chain that is known to mix well, and the authors note that
 a normal prior on the logistic model gives the weights more than two moments. That makes the errors
-valid in a long enough run. But logistic coefficients are about 1.65 times probit ones, which is far
-beyond the reach of a run of ordinary length. Rescale them yourself, or let ``rg.what_if`` move them.
+valid in a long enough run. But logistic coefficients are about 1.65 times probit ones, which is
+out of an ordinary run's reach. Rescale them yourself, or let ``rg.what_if`` move them.
 """
 
 import warnings
@@ -38,13 +38,13 @@ def regression(logistic, scale=1.0):
 def three_ways():
     """Summaries of the logistic model, all from one run of the probit model."""
     probit, logit = regression(logistic=False), regression(logistic=True)
-    idata = rg.sample(model=probit, random_seed=1, progressbar=False)
+    idata = rg.sample(model=probit, random_seed=2015, progressbar=False)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rg.RegenWarning)  # The summaries have a column for them.
         answers = {
             "plain weights": rg.reweight(idata, logit, model=probit),
             "rescaled": rg.reweight(idata, regression(logistic=True, scale=1.65), model=probit),
-            "what_if": rg.what_if(idata, logit, model=probit, random_seed=1),
+            "what_if": rg.what_if(idata, logit, model=probit, random_seed=2015),
         }
         return {name: rg.summary(answer, var_names=["b"]) for name, answer in answers.items()}
 

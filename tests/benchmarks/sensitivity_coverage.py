@@ -5,6 +5,8 @@ mean over replications, grid points and quantities; a band must hold at every po
 Points that are flagged as out of reach are counted apart.
 
     python -m tests.benchmarks.sensitivity_coverage [--replications 200] [--workers 2]
+
+With ``--stages`` it gives the errors for each ``first_stage`` instead, at the same total of draws.
 """
 
 import argparse
@@ -111,12 +113,30 @@ def replicate(name, seed):
     return rows
 
 
+def compare_stages(replications, total=3500):
+    warnings.simplefilter("ignore")
+    print("| case | `first_stage` | log Bayes factor | mean | shift |\n|---|---|---|---|---|")
+    for name, ratio in product(list(CASES)[:2], (0, 0.5, 1, 2.5)):
+        case, quiet, variances = build(name), {"progressbar": False}, []
+        options = case.options | {"draws": round(total / (1 + ratio)), "first_stage": ratio}
+        for seed in range(replications):
+            run = {"chains": 1, "cores": 1, "pilots": 1, "random_seed": seed}
+            skeleton = rg.sample_skeleton(case.model, case.points, **options, **run, **quiet)
+            result = rg.sensitivity(skeleton, case.grid, case.model.free_RVs[0].name, **quiet)
+            variances.append([(result[f"{n}_se"] ** 2).mean() for n in case.truth])
+        errors = " | ".join(f"{error:.4f}" for error in np.sqrt(np.mean(variances, axis=0)))
+        print(f"| {name} | {ratio} | {errors} |")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--stages", action="store_true")
     args = parser.parse_args()
+    if args.stages:
+        return compare_stages(args.replications)
 
     found = defaultdict(lambda: defaultdict(list))
     jobs = zip(*product(args.cases, range(args.replications)), strict=True)
