@@ -1,6 +1,6 @@
 """The dugongs study of Brockwell and Kadane (2005, section 4.1): what adaptation gains.
 
-    python examples/dugongs.py [path/to/dugongs_data.json.zip] [--draws N]
+    python examples/dugongs.py [path/to/dugongs_data.json.zip] [--draws N] [--runs N]
 
 Without a path, the data come from the posteriordb folder that POSTERIORDB names.
 """
@@ -133,7 +133,8 @@ def run_cases(age, length, draws, tour_length, seed=1):
         for case, reentry, adapt in [("B", poor, None), ("C", good, None), ("D", good, rule)]:
             log_k = log_k_for(log_target - reentry.logpdf(pilot), tour_length)
             step = rg.Atom(kernel(), reentry, log_k=log_k, adapt=adapt)
-            traces[case] = pm.sample(draws, step=step, random_seed=seed, **QUIET)
+            # A short pilot may never come near the poor density, which is then refused.
+            traces[case] = pm.sample(draws, tune=draws // 6, step=step, random_seed=seed, **QUIET)
     return traces
 
 
@@ -147,14 +148,19 @@ def precision_per_iteration(trace, batches=50):
     return [batches / (draws * float(piece.mean().var(ddof=1))) for piece in pieces]
 
 
-def report(traces):
-    ours = pd.DataFrame({case: precision_per_iteration(t) for case, t in traces.items()}, NAMES)
+def report(*runs):
+    """Medians, as in the paper: one excursion towards gamma = 1 can cost a run a factor of ten."""
+    tables = [{case: precision_per_iteration(t) for case, t in run.items()} for run in runs]
+    each = pd.concat(pd.DataFrame(table, NAMES) for table in tables).groupby(level=0, sort=False)
+    ours, traces = each.median(), runs[0]
     for table in (ours, paper := PAPER.copy()):
         table["D / A"] = table["D"] / table["A"]
     print("Sample precision per iteration")
-    print(pd.concat({"this run": ours, "paper": paper}, axis=1).round(2).to_string())
+    print(pd.concat({"here": ours, "paper": paper}, axis=1).round(2).to_string())
+    if len(runs) > 1:
+        print(f"\nThe best run's over the worst's\n{(each.max() / each.min()).round(1)}")
     tours = {case: int(traces[case].sample_stats["regeneration"].sum()) for case in "BCD"}
-    print(f"\nTours: {tours}\n\nCase D")
+    print(f"\nTours of the first run: {tours}\n\nCase D")
     print(rg.summary(traces["D"], var_names=NAMES)[["mean", "mcse_mean", "warning"]].to_string())
 
 
@@ -165,11 +171,13 @@ def main():
     parser.add_argument("data", nargs="?", type=Path, default=folder / "data/dugongs_data.json.zip")
     parser.add_argument("--draws", type=int, default=6000 if quick else 60_000)
     parser.add_argument("--tour-length", type=float, default=50 if quick else 650)
+    parser.add_argument("--runs", type=int, default=1)
     options = parser.parse_args()
     if not options.data.is_file():
         parser.error(f"{options.data} not found: give the path of the data, or set POSTERIORDB")
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    report(run_cases(*load(options.data), options.draws, options.tour_length))
+    settings = *load(options.data), options.draws, options.tour_length
+    report(*(run_cases(*settings, seed + 1) for seed in range(options.runs)))
 
 
 if __name__ == "__main__":

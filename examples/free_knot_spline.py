@@ -164,7 +164,7 @@ def describe(trace, batches=20):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     quick = os.environ.get("PYMC_REGEN_QUICK") == "1"
-    parser.add_argument("--draws", type=int, default=1000 if quick else 30_000)
+    parser.add_argument("--draws", type=int, default=1000 if quick else 60_000)
     logging.getLogger("pymc").setLevel(logging.ERROR)
     traces = run_cases(simulate(), parser.parse_args().draws)
     print(pd.concat({case: describe(trace) for case, trace in traces.items()}).round(5).to_string())
