@@ -39,7 +39,7 @@ def noting_warnings(function, *arguments, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = function(*arguments, **options)
-    return result, any(warning.category is UserWarning for warning in caught)
+    return result, any(issubclass(warning.category, rg.RegenWarning) for warning in caught)
 
 
 def judge(trace, view):
