@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from pymc_regen._engine.costs import affordable_rank, costs_of, leapfrog_work, sweep_evaluations
 from pymc_regen._engine.descent import off_the_cliff
 from pymc_regen._engine.ladder import Ladder, atom_ladder, one_level, tune_ladder
+from pymc_regen._engine.lookout import nearby_peak
 from pymc_regen._engine.run import Draws, advance, join
 from pymc_regen._engine.settings import Settings
 from pymc_regen._kernels.atom_plan import make_plan
@@ -30,6 +31,7 @@ SHORTEST_WARM_UP = 150
 _APPROACH = ((8, 3), (10, 4), (16, 4), (26, 5))
 # Then each window ends with a fit: (its end as a share of what is left, greatest tree depth).
 _WINDOWS = ((0.04, 6), (0.11, 7), (0.24, 8), (0.45, 30), (0.8, 30))
+_LOOKOUTS = (0.04, 0.24)  # the windows after which a warm-up that may stop looks for other modes
 _SETTLED = 0.2  # from this share on, divergences count and negligible modes are given up
 _TOLERATED_DIVERGENCES, _STRICTEST_ACCEPT, _CAREFUL_SHARE = 0.002, 0.93, 0.2
 _HALVED_TWICE, _TOLERATED_HALVING, _ACCEPT_IF_HALVING = 9, 0.05, 0.9  # the first in evaluations
@@ -93,7 +95,7 @@ class WarmUp:
         """What tuning decided, and each pilot's draws.
 
         With ``may_stop`` they end once the fit is good or gains no more, unless there is a sign of
-        trouble: a divergence, or several modes.
+        trouble: a divergence, several modes, or a peak nearby, to which a pilot is then sent.
         """
         generators = self.rng.spawn(len(starts))
         self._size = size = len(starts[0]) - self.target.ranges.shape[1]  # the continuous ones
@@ -104,7 +106,7 @@ class WarmUp:
         ]
         self._approach(walkers)
         left = tune - sum(length for length, _ in _APPROACH)
-        done, modes = 0, [walkers]
+        done, modes, seen_peak = 0, [walkers], False
         for share, depth in _WINDOWS:
             length = max(8, round(share * left) - done)
             self._walk(walkers, length, depth)
@@ -112,7 +114,10 @@ class WarmUp:
             calm = share > _SETTLED and not self._heed_divergences(walkers)
             weights = np.concatenate([w.history[-1].stats["log_weight"] for w in walkers])
             spread = weights.std() if np.isfinite(weights).all() and not modes[1:] else math.inf
-            ripe = may_stop and calm and spread <= _WORST_FIT_TO_STOP
+            looks = may_stop and share in _LOOKOUTS and not modes[1:]
+            peak = self._look_around(walkers) if looks else None
+            seen_peak |= peak is not None
+            ripe = may_stop and not seen_peak and calm and spread <= _WORST_FIT_TO_STOP
             if ripe and spread <= _FINAL_FIT:
                 left = done
                 break
@@ -125,6 +130,9 @@ class WarmUp:
             else:
                 for walker in walkers:
                     walker.plan_reentry(weights)
+            if peak is not None and walkers[1:] and not modes[1:]:
+                walkers[0].position = peak
+                walkers[0].plan_reentry(None)
         if left > done:
             self._walk(walkers, left - done, self.max_depth, for_fit=False)
         return self._conclude(modes, density), [join(w.history) for w in walkers]
@@ -173,6 +181,10 @@ class WarmUp:
             walker.step_size = _geometric_mean(walker.history[-1].stats["step_size"][length // 2 :])
 
         list((self.each if work * length > _WORK_FOR_A_THREAD else map)(walk, walkers))
+
+    def _look_around(self, walkers: list[_Walker]) -> Array | None:
+        draws = np.concatenate([walker.history[-1].positions for walker in walkers])
+        return nearby_peak(self.target.logp_batch, draws, self._size)
 
     def _heed_divergences(self, walkers: list[_Walker]) -> bool:
         """Take smaller steps from now on if the last window diverged. Says whether it did.

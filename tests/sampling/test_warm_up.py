@@ -61,6 +61,21 @@ def test_several_modes_get_the_whole_warm_up(model):
     assert tuning_steps(rg.sample(10, model=model, initvals=starts, **QUIET)) == 1000
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_mode_that_a_long_warm_up_might_reach_is_found(model, seed):
+    pm.set_data({"apart": 4.0}, model=model)
+    options = QUIET | {"random_seed": seed, "initvals": {"x": np.array([4.0, 0.0])}}
+    row = rg.summary(rg.sample(model=model, **options)).loc["x[0]"]
+    assert abs(row["mean"]) < 4 * row["mcse_mean"] < 1
+
+
+def test_starting_points_still_keep_a_distant_mode_out(model):
+    pm.set_data({"apart": 5.5}, model=model)
+    idata = rg.sample(model=model, initvals={"x": np.array([5.5, 0.0])}, **QUIET)
+    assert tuning_steps(idata) < 1000
+    assert (idata.posterior["x"][..., 0] > 0).all()
+
+
 def test_pilots_that_all_start_on_a_cliff_find_the_posterior(model):
     pm.set_data({"steepness": 20.0}, model=model)
     idata = rg.sample(model=model, initvals={"x": np.array([0.0, 6.0])}, **QUIET)

@@ -1,0 +1,40 @@
+"""A search for the modes that a longer warm-up might have wandered into."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_regen._types import Array
+
+_DISTANCES = np.array([0, 2, 3, 4, 5, 6, 7.5, 9, 11])  # in standard deviations
+_MOST_COORDINATES = 8
+#: In log density. Behind a deeper valley lies a mode that no pilot would have reached, and that the
+#: user may have kept out by the starting points.
+_DEEPEST_VALLEY, _LEAST_RISE, _LOWEST_PEAK = 12.0, 1.0, 6.0
+
+
+def nearby_peak(logp: Callable[[Array], Array], draws: Array, continuous: int) -> Array | None:
+    """The highest point behind a shallow valley, on a few straight lines from the last draw.
+
+    The lines follow the coordinates with the most outlying draws: alone, and with the others in tow.
+    """
+    centred = draws[:, :continuous] - draws[:, :continuous].mean(axis=0)
+    spread = centred.std(axis=0)
+    scores = centred / np.where(spread > 0, spread, np.inf)
+    chosen = np.argsort(-np.abs(scores).max(axis=0), kind="stable")[:_MOST_COORDINATES]
+    if not len(chosen):
+        return None
+    alone = spread * (chosen[:, None] == np.arange(continuous))
+    in_tow = scores[:, chosen].T @ centred / len(draws)
+    directions = np.vstack([alone, -alone, in_tow, -in_tow])
+    lines = np.tile(draws[-1], (len(directions), len(_DISTANCES), 1))
+    lines[..., :continuous] += _DISTANCES[:, None] * directions[:, None]
+    points = lines.reshape(-1, draws.shape[1])
+    heights = logp(points).reshape(lines.shape[:2])
+    heights = np.where(np.isfinite(heights), heights, -1e300)
+    # A line may rise from its start, as a draw is seldom at the top. That is no valley.
+    fall = np.maximum.accumulate(heights, axis=1) - heights
+    floor = np.minimum.accumulate(np.where(fall > 0, heights, np.inf), axis=1)
+    behind = (heights > floor + _LEAST_RISE) & (fall < _LOWEST_PEAK)
+    behind &= np.maximum.accumulate(fall, axis=1) < _DEEPEST_VALLEY
+    return points[np.where(behind, heights, -np.inf).argmax()] if behind.any() else None
