@@ -16,7 +16,7 @@ _DEEPEST_VALLEY, _LEAST_RISE, _LOWEST_PEAK = 12.0, 1.0, 6.0
 def nearby_peak(logp: Callable[[Array], Array], draws: Array, continuous: int) -> Array | None:
     """The highest point behind a shallow valley, on a few straight lines from the last draw.
 
-    The lines follow the coordinates with the most outlying draws: alone, and with the others in tow.
+    The lines follow the coordinates with the most outlying draws: alone, and with the rest in tow.
     """
     centred = draws[:, :continuous] - draws[:, :continuous].mean(axis=0)
     spread = centred.std(axis=0)

@@ -31,7 +31,7 @@ SHORTEST_WARM_UP = 150
 _APPROACH = ((8, 3), (10, 4), (16, 4), (26, 5))
 # Then each window ends with a fit: (its end as a share of what is left, greatest tree depth).
 _WINDOWS = ((0.04, 6), (0.11, 7), (0.24, 8), (0.45, 30), (0.8, 30))
-_LOOKOUTS = (0.04, 0.24)  # the windows after which a warm-up that may stop looks for other modes
+_LOOKOUTS = (0.04, 0.24, 0.45)  # after these windows, a warm-up that may stop looks for modes
 _SETTLED = 0.2  # from this share on, divergences count and negligible modes are given up
 _TOLERATED_DIVERGENCES, _STRICTEST_ACCEPT, _CAREFUL_SHARE = 0.002, 0.93, 0.2
 _HALVED_TWICE, _TOLERATED_HALVING, _ACCEPT_IF_HALVING = 9, 0.05, 0.9  # the first in evaluations
