@@ -80,7 +80,9 @@ class _SealedLibrary(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if function.linkage == Linkage.linkonce_odr:
-                function.linkage = Linkage.internal
+                # An internal copy would keep its symbol. The JIT then binds later code to it,
+                # though the optimiser may have changed its arguments and its result.
+                function.linkage = Linkage.private
         super()._optimize_final_module()
 
 

@@ -125,6 +125,15 @@ def own_cache(tmp_path, monkeypatch):
     return tmp_path
 
 
+def test_later_code_is_not_bound_to_a_sealed_copy():
+    @numba.njit
+    def shared(x, n):  # recursion keeps it from being inlined
+        return x + 1.0 if n <= 0 else 0.5 * shared(x, n - 1) + shared(x + 1.0, n - 2)
+
+    numba.njit(pipeline_class=_jit.SealedCompiler)(lambda n: shared(2.0, n))(3)
+    assert numba.njit(lambda x, n: shared(x, n))(7.0, 3) == shared.py_func(7.0, 3)
+
+
 def test_graphs_that_were_numbered_alike_stay_apart(own_cache, monkeypatch):
     x = pt.dscalar("x")
 
