@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pymc_regen._reentry.modes import behind_a_valley
 from pymc_regen._types import Array
 
 _DISTANCES = np.array([0, 2, 3, 4, 5, 6, 7.5, 9, 11])  # in standard deviations
@@ -32,9 +33,7 @@ def nearby_peak(logp: Callable[[Array], Array], draws: Array, continuous: int) -
     points = lines.reshape(-1, draws.shape[1])
     heights = logp(points).reshape(lines.shape[:2])
     heights = np.where(np.isfinite(heights), heights, -1e300)
-    # A line may rise from its start, as a draw is seldom at the top. That is no valley.
     fall = np.maximum.accumulate(heights, axis=1) - heights
-    floor = np.minimum.accumulate(np.where(fall > 0, heights, np.inf), axis=1)
-    behind = (heights > floor + _LEAST_RISE) & (fall < _LOWEST_PEAK)
+    behind = behind_a_valley(heights, _LEAST_RISE) & (fall < _LOWEST_PEAK)
     behind &= np.maximum.accumulate(fall, axis=1) < _DEEPEST_VALLEY
     return points[np.where(behind, heights, -np.inf).argmax()] if behind.any() else None

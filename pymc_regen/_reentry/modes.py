@@ -1,4 +1,4 @@
-"""Group pilot chains by the mode that they found."""
+"""Tell modes apart: among pilot chains, and along a line."""
 
 from collections.abc import Sequence
 
@@ -7,6 +7,13 @@ import numpy as np
 from pymc_regen._types import Array
 
 _SEPARATION = 2.0  # in sums of the two chains' standard deviations
+
+
+def behind_a_valley(heights: Array, rise: float) -> Array:
+    """Where a line's log density, along the last axis, has fallen and then risen by this much."""
+    # A line may rise from its start, as a draw is seldom at the top. That is no valley.
+    fallen = heights < np.maximum.accumulate(heights, axis=-1)
+    return heights > np.minimum.accumulate(np.where(fallen, heights, np.inf), axis=-1) + rise
 
 
 def group_by_mode(chains: Sequence[Array]) -> list[list[int]]:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 
 from pymc_regen._bridge.flat_model import FlatModel
+from pymc_regen._reentry.modes import behind_a_valley
 from pymc_regen._reweight.common_space import blocks, shared_variables
 from pymc_regen._types import Array
 
@@ -40,9 +41,7 @@ def far_modes(
         return {}
     found = {}
     for (name, line), heights in zip(lines, np.split(logp[1:] - logp[0], len(lines)), strict=True):
-        # A line may rise from the start, as a draw is seldom at the top. That is no valley.
-        fallen = heights < np.maximum.accumulate(np.maximum(heights, 0))
-        behind = heights > np.minimum.accumulate(np.where(fallen, heights, np.inf)) + _VALLEY
+        behind = behind_a_valley(np.r_[0, heights], _VALLEY)[1:]
         peaks = np.flatnonzero(behind & (heights > -_LOWEST_PEAK))
         if len(peaks):
             peak = peaks[heights[peaks].argmax()]
