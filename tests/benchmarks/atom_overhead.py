@@ -4,7 +4,7 @@
 
 Each run is one chain under ``pm.sample``. Its time is CPU time, and takes in tuning and all of the
 wrapper's set-up, but not the compilation of NUTS, which the two share. ESS is the smallest bulk
-ESS of any free variable, by ArviZ's estimator for both.
+ESS of any free variable, by ArviZ's estimator for both. Cells are medians over the seeds.
 """
 
 import argparse
@@ -17,7 +17,6 @@ from functools import partial
 import arviz as az
 import numpy as np
 import pymc as pm
-from scipy.stats import gmean
 from threadpoolctl import threadpool_limits
 
 import pymc_regen as rg
@@ -52,28 +51,24 @@ def measure(name, seeds, draws, tune):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--models", nargs="+", default=BENCHMARK_SET, choices=BENCHMARK_SET)
-    for option, default in {"seeds": 2, "draws": 1000, "tune": 1000, "cores": 2}.items():
+    for option, default in {"seeds": 5, "draws": 1000, "tune": 1000, "cores": 2}.items():
         parser.add_argument(f"--{option}", type=int, default=default)
     options = parser.parse_args()
     task = partial(measure, seeds=options.seeds, draws=options.draws, tune=options.tune)
 
-    print("| model | NUTS, s | Atom, s | NUTS, ESS | Atom, ESS | tours | bulk ESS/s ratio | tail |")
-    print("|---|" + "---:|" * 7)
-    ratios = []
+    print("| model | NUTS, s | Atom, s | NUTS, ESS | Atom, ESS | tours | bulk × | least | tail × |")
+    print("|---|" + "---:|" * 8)
     with ProcessPoolExecutor(options.cores) as pool:
         for name, (plain, atom) in zip(options.models, pool.map(task, options.models), strict=True):
-            (plain_time, *plain_ess), (atom_time, *atom_ess) = (
-                gmean(plain[:, :3]),
-                gmean(atom[:, :3]),
-            )
-            ratios.append(np.divide(atom_ess, plain_ess) * plain_time / atom_time)
+            plain_time, plain_ess, _, _ = np.median(plain, axis=0)
+            atom_time, atom_ess, _, tours = np.median(atom, axis=0)
+            bulk, tail = (atom[:, 1:3] / plain[:, 1:3]).T * plain[:, 0] / atom[:, 0]
             print(
-                f"| {name} | {plain_time:.1f} | {atom_time:.1f} | {plain_ess[0]:.0f} "
-                f"| {atom_ess[0]:.0f} | {atom[:, 3].mean():.0f} "
-                f"| {ratios[-1][0]:.2f} | {ratios[-1][1]:.2f} |",
+                f"| {name} | {plain_time:.1f} | {atom_time:.1f} | {plain_ess:.0f} | {atom_ess:.0f} "
+                f"| {tours:.0f} | {np.median(bulk):.2f} | {bulk.min():.2f} "
+                f"| {np.median(tail):.2f} |",
                 flush=True,
             )
-    print("| geometric mean | | | | | | {:.2f} | {:.2f} |".format(*gmean(ratios)))
 
 
 if __name__ == "__main__":
