@@ -1,6 +1,6 @@
 """Move a run's draws to a target by a fitted map, and weigh them there."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from copy import copy
 from itertools import tee
 from typing import NamedTuple
@@ -50,6 +50,11 @@ class _Half(NamedTuple):
     frames: Iterator[Frame]
 
 
+class _Fit(NamedTuple):
+    space: CommonSpace
+    draw_map: DrawMap
+
+
 class Mover:
     """One run, ready to be moved to any target.
 
@@ -89,39 +94,47 @@ class Mover:
     def move(self, target: FlatModel, advance: Callable[[int], None] = lambda n: None) -> Moved:
         """Raises `NotMovableError` where no smooth map can be valid."""
         self.check(target)
-        return self.move_to(target, fast_density(target), self._rng, advance)
+        return next(self.moves_to(target, fast_density(target), self._rng, advance))
 
-    # Threads only contend over matrices this small, and would change the rounding.
-    @threadpool_limits.wrap(limits=1)
-    def move_to(
+    def moves_to(
         self,
         target: FlatModel,
         density: FastDensity,
         rng: np.random.Generator,
         advance: Callable[[int], None] = lambda n: None,
-        widen: bool = False,
-    ) -> Moved:
+        margins: Iterable[int] = (0,),
+    ) -> Iterator[Moved]:
         """To any density on the unconstrained space of a model that has passed `check`.
 
-        With ``widen``, the weights are a little less even and their tail is lighter.
+        The maps are fitted once, and used with each number of ``margins`` in turn. A margin makes
+        the weights a little less even and their tail lighter.
         """
-        moved = Moved(np.empty((len(self._logp), target.layout.size)), np.empty(len(self._logp)))
-        for fitting, other in zip(self._halves, self._halves[::-1], strict=True):
-            values = {name: array[fitting.rows] for name, array in self._values.items()}
-            space = CommonSpace(self.flat, target, density, self._positions[fitting.rows], values)
-            draw_map = self._fit(fitting, space, rng, advance)
-            positions = self._positions[other.members]
-            points = space.join(positions, rng)
-            images, log_jacobian = (draw_map.widened() if widen else draw_map)(points)
-            with np.errstate(all="ignore"):
-                log_weights = space.target_logp(images, positions) + log_jacobian
-                log_weights -= space.base_logp(points, self._logp[other.members])
-            moved.positions[other.members] = space.target_positions(images, positions)
-            moved.log_weights[other.members] = np.where(log_weights < np.inf, log_weights, -np.inf)
-            advance(1)
-        if np.isneginf(moved.log_weights).all():
-            raise NotMovableError("the target rules out every moved draw")
-        return moved
+        fits: list[_Fit] = []
+        for count in margins:
+            size = len(self._logp)
+            moved = Moved(np.empty((size, target.layout.size)), np.empty(size))
+            # Threads only contend over matrices this small, and would change the rounding.
+            with threadpool_limits(1):
+                for half, (fitting, other) in enumerate([self._halves, self._halves[::-1]]):
+                    if half == len(fits):
+                        fits.append(self._fit(fitting, target, density, rng, advance))
+                    self._apply(fits[half], count, other.members, rng, moved)
+                    advance(1)
+            if np.isneginf(moved.log_weights).all():
+                raise NotMovableError("the target rules out every moved draw")
+            yield moved
+
+    def _apply(
+        self, fit: _Fit, margins: int, rows: Array, rng: np.random.Generator, into: Moved
+    ) -> None:
+        space, positions = fit.space, self._positions[rows]
+        points = space.join(positions, rng)
+        images, log_jacobian = fit.draw_map.widened(margins)(points)
+        with np.errstate(all="ignore"):
+            log_weights = space.target_logp(images, positions) + log_jacobian
+            log_weights -= space.base_logp(points, self._logp[rows])
+        into.positions[rows] = space.target_positions(images, positions)
+        into.log_weights[rows] = np.where(log_weights < np.inf, log_weights, -np.inf)
 
     def local_moves(self, tilt: Tilt) -> Iterator[Moved]:
         """To the base times a tilt, by moving a few coordinates, with wider and wider margins."""
@@ -166,11 +179,14 @@ class Mover:
     def _fit(
         self,
         half: _Half,
-        space: CommonSpace,
+        target: FlatModel,
+        density: FastDensity,
         rng: np.random.Generator,
         advance: Callable[[int], None],
-    ) -> DrawMap:
+    ) -> _Fit:
         positions = self._positions[half.rows]
+        values = {name: array[half.rows] for name, array in self._values.items()}
+        space = CommonSpace(self.flat, target, density, positions, values)
         points = space.join(positions, rng)
         logp = space.base_logp(points, self._logp[half.rows])
 
@@ -179,9 +195,9 @@ class Mover:
             return space.target_gradient(images, positions)
 
         base = Pilot(points, logp, space.base_gradient(points, half.gradients))
-        target = Destination(lambda images: space.target_logp(images, positions), gradient)
+        goal = Destination(lambda images: space.target_logp(images, positions), gradient)
         starts = (DrawMap(frame, space.first_steps()) for frame in copy(half.frames))
-        return fit_map(base, target, starts, rng)
+        return _Fit(space, fit_map(base, goal, starts, rng))
 
     def _has_walls(self) -> bool:
         """Whatever a map takes from behind a wall would be missed, as no draw is there."""

@@ -20,7 +20,7 @@ from scipy import stats
 import pymc_regen as rg
 from pymc_regen._compat import USES_DATATREE
 from pymc_regen._workflows.asking import asker
-from tests.benchmarks.loo import poisson
+from tests.benchmarks.loo import poisson, radon
 from tests.regression import Regression, X, Y
 from tests.validation import Levels, Leverage, above, exact_tipping_point
 
@@ -54,6 +54,12 @@ def counts(rng):
     build, _, exact = once(poisson)
     trace = rg.sample(model=once(build), chains=4, cores=1, random_seed=rng, quiet=True)
     return elpd(rg.loo(trace, model=once(build), **OPTIONS), exact.sum())
+
+
+def counties(rng):
+    build, county, exact = once(radon)
+    trace = rg.sample(model=once(build), chains=4, cores=1, random_seed=rng, quiet=True)
+    return elpd(rg.loo(trace, model=once(build), by=county, **OPTIONS), exact.sum())
 
 
 def by_group():
@@ -120,6 +126,7 @@ CASES = {
     "elpd, outliers": partial(outliers, exact=OUTLIERS.left_out),
     "elpd, groups, from rg.sample": groups,
     "elpd, counts, from rg.sample": counts,
+    "elpd, radon by county, from rg.sample": counties,
     "tipping point, scale": partial(
         tips, law=partial(pm.Normal.dist, 0), bounds=(0.05, 2), probability=of_scale
     ),

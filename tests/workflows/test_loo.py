@@ -13,10 +13,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import pymc_regen as rg
+from pymc_regen._bridge.fast_density import fast_density
 from pymc_regen._compat import USES_DATATREE, get_group, make_trace
+from pymc_regen._estimators.ratio import Weights
 from pymc_regen._reweight.moving import NotMovableError
+from pymc_regen._summaries.weight_checks import clearly_light
 from pymc_regen._workflows.asking import units
-from pymc_regen._workflows.asking.asker import Asker
+from pymc_regen._workflows.asking.asker import Asker, open_run
+from pymc_regen._workflows.edit_model import prepared
 from pymc_regen._workflows.validation import scores
 from tests import everyday
 from tests.models import load_data
@@ -60,7 +64,7 @@ def test_outliers_with_high_leverage_are_moved(single):
 
 def test_plain_weights_alone_fail_that_check(outliers, monkeypatch):
     monkeypatch.setattr(scores, "screen", lambda c, *_: (c.efficiency > 0, 0 * c.efficiency))
-    monkeypatch.setattr(scores, "LEAST_EFFICIENCY", 0)
+    monkeypatch.setattr(scores, "light_by_halves", lambda c: c.efficiency_by_halves > 0)
     with pytest.raises(AssertionError):
         check(rg.loo(**outliers), OUTLIERS.left_out(), np.inf)
 
@@ -105,23 +109,48 @@ def test_groups_are_freed_by_a_local_map():
     assert (result.route == "move").sum() > 8
 
 
+def alike_folds(y, noise, draws):
+    """200 effects with one observation each: the run, the model and a fold's exact answer."""
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu", shape=200), noise, observed=np.full(200, y))
+    variance = 1 / (1 + noise**-2)
+    mu = np.random.default_rng(0).normal(y * variance / noise**2, variance**0.5, (4, draws, 200))
+    trace = trace_of({"mu": mu}, np.ones((4, draws), bool))
+    return trace, model, stats.norm.logpdf(y, 0, np.hypot(1, noise))
+
+
 @pytest.mark.slow
 def test_the_choice_of_routes_does_not_bias_a_sum_over_many_folds():
-    """All folds are alike, and at the limit of plain weights."""
-    y = np.tile([0.8, -0.8], (150, 1))
-    with pm.Model() as model:
-        pm.Normal("y", pm.Normal("mu", shape=(150, 1)), observed=y)
-    precision = 3
-    mu = np.random.default_rng(0).normal(0, precision**-0.5, (4, 500, 150, 1))
-    result = rg.loo(trace_of({"mu": mu}, np.ones((4, 500), bool)), model=model, cores=1)
-    exact = stats.norm.logpdf(y, -y / (precision - 1), np.sqrt(1 + 1 / (precision - 1)))
+    """Each fold's weights have a Pareto k of 1/3, which is the limit of plain weights."""
+    trace, model, exact = alike_folds(0.4, 2**0.5, 500)
+    result = rg.loo(trace, model=model, cores=1)
     assert 0.2 < (result.route == "move").mean() < 0.95
     assert abs((pointwise(result).values - exact).sum()) < 3 * result.mcse
 
-    weights = 1 / stats.norm.pdf(y, mu.reshape(2000, 150, 1))
-    kept = weights.mean(axis=0) ** 2 / (weights**2).mean(axis=0) > 0.5
-    errors = -np.log(weights.mean(axis=0)) - exact
-    assert errors[kept].sum() > 3 * np.linalg.norm(errors[kept])  # had the draws chosen alone
+
+@pytest.mark.slow
+def test_even_weights_with_no_variance_are_not_kept(monkeypatch):
+    trace, model, exact = alike_folds(0.5, 1, 1000)
+
+    def error():
+        result = rg.loo(trace, model=model, cores=1)
+        return (pointwise(result).values - exact).sum() / result.mcse
+
+    assert abs(error()) < 3
+    monkeypatch.setattr(scores, "light_by_halves", lambda c: c.efficiency_by_halves > 0.5)
+    assert error() > 3
+
+
+@pytest.mark.slow
+def test_a_wider_margin_lightens_the_tail_of_moved_weights():
+    """A third of the data is dropped, so that every scale widens."""
+    _, asker = open_run(LEVELS.trace(np.random.default_rng(2)), LEVELS.model(), 1)
+    target = prepared(rg.edit_model(LEVELS.model(), drop={"y": LEVELS.group == 0}))
+    moves = asker.mover().moves_to(target, fast_density(target), asker.rng(""), margins=(0, 5))
+    fitted, wide = (Weights(asker.run.draws.tours, moved.log_weights) for moved in moves)
+    assert [clearly_light(fitted), clearly_light(wide)] == [False, True]
+    found = wide.log_mean_weight()
+    assert abs(found.value + LEVELS.left_out(LEVELS.group)[0]) < 4 * found.se
 
 
 @pytest.mark.slow

@@ -50,12 +50,12 @@ class DrawMap:
         moved, log_jacobian = self.frame.outward(u)
         return moved, log_jacobian + sum(step.log_jacobian for step in self.steps)
 
-    def widened(self) -> "DrawMap":
-        """With a margin on the coordinates that it widens."""
+    def widened(self, margins: int) -> "DrawMap":
+        """With so many margins on the coordinates that it widens."""
         scales = np.prod([step.scale for step in self.steps], axis=0)
-        if not (wide := scales > _CLEARLY_WIDER).any():
+        if not margins or not (wide := scales > _CLEARLY_WIDER).any():
             return self
-        scale, zero = np.where(wide, widening(int(wide.sum())), 1.0), np.zeros(len(wide))
+        scale, zero = np.where(wide, widening(int(wide.sum())) ** margins, 1.0), np.zeros(len(wide))
         margin = Affine(zero, zero, scale, np.empty((0, len(wide))), np.empty(0))
         return replace(self, steps=(margin, *self.steps))
 

@@ -1,7 +1,7 @@
 """The routes of ``what_if``, for one of many questions."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pymc as pm
@@ -15,12 +15,14 @@ from pymc_regen._reweight.moving import Moved, Mover, NotMovableError
 from pymc_regen._reweight.runs import Run
 from pymc_regen._reweight.values import OutOfReachError
 from pymc_regen._sampling.reporting import quietly
-from pymc_regen._summaries.weight_checks import weight_problems
+from pymc_regen._summaries.weight_checks import clearly_light, weight_problems
 from pymc_regen._trace.reweighted import with_weights
 from pymc_regen._types import Array
 from pymc_regen._workflows.choose_route import WITH_A_MAP, WITHOUT_A_MAP, Inquiry
 from pymc_regen._workflows.edit_model import prepared
 from pymc_regen._workflows.routes import Answer, Route, by_moving, trial_rows, why_too_uneven
+
+_MARGINS = (1, 3, 5)
 
 
 class SharedInquiry(Inquiry):
@@ -40,6 +42,7 @@ class SharedInquiry(Inquiry):
         self._mover, self._among = mover, among
         #: Finds what else is wrong with an answer, beside its weights.
         self.check: Callable[[Answer], list[Problem]] = lambda found: []
+        self._wider: Iterator[Moved] = iter(())
 
     def sampled(self) -> Answer:
         # The answer carries its problems, and the caller gathers them.
@@ -47,9 +50,26 @@ class SharedInquiry(Inquiry):
             warnings.simplefilter("ignore", RegenWarning)
             return super().sampled()
 
+    def _by(self, route: Route) -> Answer:
+        first = super()._by(route)
+        if route != "move" or first.efficiency < WITH_A_MAP or _is_light(first):
+            return first
+        for moved in self._wider:
+            if efficiency(moved.log_weights) < WITH_A_MAP:
+                break
+            found = by_moving(self.run, self.target, moved)
+            if _is_light(found) and not self._doubts(found):
+                return found
+        return first
+
     def _move(self, advance: Callable[[int], None]) -> Moved:
+        self._wider = self._moves()
+        return next(self._wider)
+
+    def _moves(self) -> Iterator[Moved]:
         (mover := self._mover()).check(self.target)
-        return mover.move_to(self.target, fast_density(self.target, False), self._rng, widen=True)
+        density = fast_density(self.target, False)
+        return mover.moves_to(self.target, density, self._rng, margins=_MARGINS)
 
     def _doubts(self, found: Answer) -> list[Problem]:
         weighted = found.weighted
@@ -103,21 +123,24 @@ class TiltInquiry(SharedInquiry):
                     return found
         return super()._by(route)
 
-    def _move(self, advance: Callable[[int], None]) -> Moved:
+    def _moves(self) -> Iterator[Moved]:
         mover = self._mover()
 
         def gradient(positions: Array) -> Array:
             return self._tilt.add_gradient(positions, mover.density.gradient(positions))
 
-        moved = mover.move_to(
-            self.target, FastDensity(self._density, gradient), self._rng, widen=True
-        )
-        lost = moved.positions[np.isneginf(moved.log_weights)]
-        if len(lost) and not np.isfinite(self._tilt.at(lost)).all():
-            raise NotMovableError("the target reaches where the sampled density underflows")
-        return moved
+        density = FastDensity(self._density, gradient)
+        for moved in mover.moves_to(self.target, density, self._rng, margins=_MARGINS):
+            lost = moved.positions[np.isneginf(moved.log_weights)]
+            if len(lost) and not np.isfinite(self._tilt.at(lost)).all():
+                raise NotMovableError("the target reaches where the sampled density underflows")
+            yield moved
 
     def _density(self, positions: Array) -> Array:
         with np.errstate(invalid="ignore"):
             logp = self._base(positions) + self._tilt.at(positions)
         return np.where(logp < np.inf, logp, -np.inf)
+
+
+def _is_light(found: Answer) -> bool:
+    return clearly_light(found.weighted.weights)

@@ -5,8 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_regen._estimators.folds import WeightColumns
+from pymc_regen._estimators.health import pareto_shape
 from pymc_regen._estimators.ratio import Weights
-from pymc_regen._summaries.weight_checks import WeightJudge, is_harmless, nearly_even
+from pymc_regen._summaries.weight_checks import (
+    LIGHT_PARETO_K,
+    WeightJudge,
+    is_harmless,
+    nearly_even,
+)
 from pymc_regen._types import Array
 
 #: The shape of a tail is estimated too roughly to be trusted with weights more uneven than this.
@@ -29,6 +35,19 @@ def screen(columns: WeightColumns, judge: WeightJudge, least_efficiency: float) 
         health = judge(weights)
         sound[j], shapes[j] = not health.out_of_reach, shown_shape(weights, health.pareto_k)
     return Screened(sound, shapes)
+
+
+def light_by_halves(columns: WeightColumns) -> Array:
+    """Whether each column is even and clearly light, with a row for each half of the draws."""
+    early, passed = columns.plain.tours.early, ~(columns.efficiency_by_halves < LEAST_EFFICIENCY)
+    for light, rows in zip(passed, (early, ~early), strict=True):
+        if rows.any():
+            part = columns.relative[rows]
+            with np.errstate(invalid="ignore"):
+                calm = is_harmless(part.max(axis=0) / part.mean(axis=0), len(part))
+            for j in np.flatnonzero(light & ~calm):
+                light[j] = pareto_shape(part[:, j]) <= LIGHT_PARETO_K
+    return passed
 
 
 def shown_shape(weights: Weights, shape: float) -> float:

@@ -13,13 +13,13 @@ from pymc_regen._estimators.folds import WeightColumns
 from pymc_regen._estimators.health import weight_shape
 from pymc_regen._estimators.ratio import Weights, norm
 from pymc_regen._estimators.reverse_logistic import NotConnectedError
-from pymc_regen._problems import Problem
+from pymc_regen._problems import Problem, problem
 from pymc_regen._sampling.reporting import quietly
-from pymc_regen._summaries.weight_checks import WeightJudge
+from pymc_regen._summaries.weight_checks import WeightJudge, clearly_light
 from pymc_regen._types import Array
 from pymc_regen._workflows.asking.asker import Asker, run_doubts, unanswered
 from pymc_regen._workflows.asking.changes import Without
-from pymc_regen._workflows.asking.screening import LEAST_EFFICIENCY, screen, shown_shape
+from pymc_regen._workflows.asking.screening import light_by_halves, screen, shown_shape
 from pymc_regen._workflows.asking.units import Units
 from pymc_regen._workflows.between import join_along_a_path
 from pymc_regen._workflows.routes import Answer
@@ -66,7 +66,8 @@ def by_plain_weights(units: Units, block: Array, asker: Asker) -> Screening:
     """Leave each unit of a block out, where the draws as they are will do.
 
     Weights look even in just those runs that miss their tail, and are then too small. Over many
-    folds that bias adds up. So each half of the draws chooses the route for the other.
+    folds that bias adds up. So each half of the draws chooses the route for the other. It must
+    choose strictly: a half that turns out heavy is moved after all, which brings the bias back.
     """
     tours, parts, shared = asker.run.draws.tours, [], np.zeros(len(asker.run.draws.tours))
     judge, start = WeightJudge(tours, len(units)), 0
@@ -74,7 +75,7 @@ def by_plain_weights(units: Units, block: Array, asker: Asker) -> Screening:
     for terms in units.terms(asker.observations(units.name), asker.run.values, block):
         own, columns = block[start : start + terms.shape[1]], WeightColumns.of(tours, -terms)
         sound, shapes = screen(columns, judge, _HOPELESS)
-        halves = ~(columns.efficiency_by_halves < LEAST_EFFICIENCY)
+        halves = light_by_halves(columns)
         sound &= halves.all(axis=0) & ~np.isin(own, bounding)
         estimate = columns.log_mean_weights()
         shared -= estimate.residuals[:, sound].sum(axis=1)
@@ -103,7 +104,9 @@ def of_one_unit(units: Units, unit: int, passed: Array, asker: Asker) -> Scores:
     tally, tours = _Tally(asker, np.array([unit])), asker.run.draws.tours
     change, label = Without(units.name, units.elements([unit])), _label(units, [unit])
     try:
-        answer = asker.answer(change, label, len(units), "plain weights are in doubt")
+        answer = asker.answer(
+            change, label, len(units), "plain weights are in doubt", _unless_light
+        )
         left_out = _Evidence.of_answer(asker, answer, label)
         if answer.route == "move" and passed.sum() == 1:
             plain = -asker.observations(units.name).together(asker.run.values, change.elements)
@@ -187,7 +190,8 @@ class _Evidence(NamedTuple):
         if not len(left_out):
             return cls.of_all(asker)
         change, label = Without(units.name, units.elements(left_out)), _label(units, left_out)
-        return cls.of_answer(asker, asker.answer(change, label, len(units)), label)
+        answer = asker.answer(change, label, len(units), check=_unless_light)
+        return cls.of_answer(asker, answer, label)
 
     @classmethod
     def of_weights(cls, weights: Weights, route: str) -> "_Evidence":
@@ -265,6 +269,13 @@ class _Tally:
         self._scores.shared = self._sums.pop(None)
         self._scores.added = sum(float(part @ part) for part in self._sums.values())
         return self._scores
+
+
+def _unless_light(answer: Answer) -> list[Problem]:
+    if clearly_light(answer.weighted.weights):
+        return []
+    cause = "The weights are too close to heavy-tailed for a sum over folds"
+    return [problem("heavy_weights", "weights", cause, "sample the fold")]
 
 
 def _label(units: Units, left_out: list[int] | Array | range) -> str:
