@@ -10,12 +10,13 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_regen._estimators.folds import WeightColumns
-from pymc_regen._estimators.health import weight_shape
+from pymc_regen._estimators.health import pareto_shape, weight_shape
 from pymc_regen._estimators.ratio import Weights, norm
 from pymc_regen._estimators.reverse_logistic import NotConnectedError
 from pymc_regen._problems import Problem, problem
+from pymc_regen._reentry.between.draw_map import efficiency
 from pymc_regen._sampling.reporting import quietly
-from pymc_regen._summaries.weight_checks import WeightJudge, clearly_light
+from pymc_regen._summaries.weight_checks import LARGEST_PARETO_K, WeightJudge, clearly_light
 from pymc_regen._types import Array
 from pymc_regen._workflows.asking.asker import Asker, run_doubts, unanswered
 from pymc_regen._workflows.asking.changes import Without
@@ -111,10 +112,7 @@ def of_one_unit(units: Units, unit: int, passed: Array, asker: Asker) -> Scores:
         if answer.route == "move" and passed.sum() == 1:
             plain = -asker.observations(units.name).together(asker.run.values, change.elements)
             stays = np.where(tours.early, passed[1], passed[0])
-            mixed = np.where(stays, plain, np.asarray(answer.weighted.weights.log_weights))
-            columns = WeightColumns.of(tours, mixed[:, None])
-            if screen(columns, WeightJudge(tours, len(units)), _HOPELESS).sound[0]:
-                left_out = _Evidence.of_weights(Weights(tours, mixed), "move")
+            left_out = _half_moved(answer.weighted.weights, plain, stays) or left_out
         tally.enter_ratio(0, _Evidence.of_all(asker), left_out)
     except (SamplingError, NotConnectedError) as error:
         tally.enter_failure(error)
@@ -269,6 +267,19 @@ class _Tally:
         self._scores.shared = self._sums.pop(None)
         self._scores.added = sum(float(part @ part) for part in self._sums.values())
         return self._scores
+
+
+def _half_moved(moved: Weights, plain: Array, stays: Array) -> _Evidence | None:
+    """Keep the ``plain`` log weights of one half, unless they are far worse than the other's."""
+    half = plain[stays]
+    if efficiency(half) < _HOPELESS:
+        return None
+    # Not the mixture's shape: moved weights pile up at their bound, which would pass for a scale.
+    shape = pareto_shape(np.exp(half - half.max()))
+    mixed = Weights(moved.tours, np.where(stays, plain, np.asarray(moved.log_weights)))
+    if shape > LARGEST_PARETO_K or WeightJudge(moved.tours)(mixed).too_few:
+        return None
+    return _Evidence.of_weights(mixed, "move")._replace(pareto_k=shown_shape(mixed, shape))
 
 
 def _unless_light(answer: Answer) -> list[Problem]:
