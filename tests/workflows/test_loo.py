@@ -15,7 +15,9 @@ from scipy import special, stats
 import pymc_regen as rg
 from pymc_regen._bridge.fast_density import fast_density
 from pymc_regen._compat import USES_DATATREE, get_group, make_trace
+from pymc_regen._estimators.health import weight_shape
 from pymc_regen._estimators.ratio import Weights
+from pymc_regen._estimators.tours import Tours
 from pymc_regen._reweight.moving import NotMovableError
 from pymc_regen._summaries.weight_checks import clearly_light
 from pymc_regen._workflows.asking import units
@@ -137,8 +139,18 @@ def test_even_weights_with_no_variance_are_not_kept(monkeypatch):
         return (pointwise(result).values - exact).sum() / result.mcse
 
     assert abs(error()) < 3
-    monkeypatch.setattr(scores, "light_by_halves", lambda c: c.efficiency_by_halves > 0.5)
-    assert error() > 3
+    monkeypatch.setattr(scores, "light_by_halves", lambda c: np.tile(c.efficiency > 0.5, (2, 1)))
+    assert error() > 3  # had the whole run chosen, by evenness alone
+
+
+def test_a_half_that_keeps_plain_weights_is_judged_alone():
+    """Its tail starts just where the moved weights end, and so makes the mixture's look heavy."""
+    tours = Tours.from_indicators(np.ones((1, 2000), bool))
+    u = np.tile(stats.norm.ppf((np.arange(1000) + 0.5) / 1000), 2)
+    moved, light = Weights(tours, np.log(1.2) - 0.22 * u**2), 0.13 * u**2 - 0.2
+    assert weight_shape(Weights(tours, np.where(tours.early, light, moved.log_weights))) > 0.7
+    assert scores._half_moved(moved, light, tours.early).pareto_k < 0.4
+    assert scores._half_moved(moved, 0.6 * u**2, tours.early) is None
 
 
 @pytest.mark.slow
