@@ -4,9 +4,9 @@ import numpy as np
 import pymc as pm
 from scipy import stats
 
-from pymc_regen._bridge.hyperparameters import Hyperparameters
-from pymc_regen._reweight.skeleton import build_skeleton
+from pymc_regen._model.hyperparameters import Hyperparameters
 from pymc_regen._trace.read import read
+from pymc_regen._workflows.skeletons.skeleton import build_skeleton
 from tests.synthetic import trace_of
 
 Y = np.array([2.9, -1.2, 0.4, 3.1])

@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_regen as rg
-from pymc_regen._bridge.flat_model import flat_model
 from pymc_regen._compat import get_group, make_trace
-from pymc_regen._reweight.runs import Run
+from pymc_regen._importance.runs import Run
+from pymc_regen._model.flat_model import flat_model
 from pymc_regen._trace.write import GroupWriter
 from tests.synthetic import saved_and_loaded
 

@@ -18,9 +18,10 @@ from numba.core.bytecode import FunctionIdentity
 
 import pymc_regen as rg
 from pymc_regen import _jit
-from pymc_regen._bridge import jit, numba_mode
-from pymc_regen._bridge.flat_model import FlatModel
-from pymc_regen._bridge.numba_mode import SAFE_NUMBA
+from pymc_regen._compile import numba_mode
+from pymc_regen._compile.numba_mode import SAFE_NUMBA
+from pymc_regen._model import jit
+from pymc_regen._model.flat_model import FlatModel
 
 PACKAGE = Path(rg.__file__).parent
 SOURCES = {

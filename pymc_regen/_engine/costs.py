@@ -5,8 +5,8 @@ import numpy as np
 from pymc_regen._engine.moves.discrete import MOST_GIBBS_VALUES, PROPOSALS
 from pymc_regen._kernels.atom_plan import Costs
 from pymc_regen._kernels.compiled.target import CompiledTarget
-from pymc_regen._reentry.layers.whitening import WORK_A_DIRECTION
-from pymc_regen._reentry.transport import TransportMixture
+from pymc_regen._transport.layers.whitening import WORK_A_DIRECTION
+from pymc_regen._transport.transport import TransportMixture
 
 _WORK_A_STORED_DRAW = 15_000.0
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_regen._engine.run import Draws, join
-from pymc_regen._reentry.categorical import where_seen
-from pymc_regen._reentry.constant import log_normaliser
+from pymc_regen._transport.categorical import where_seen
+from pymc_regen._transport.constant import log_normaliser
 from pymc_regen._types import Array
 
 _RUNG = 1.1  # in standard deviations of the log weight, which rejects about 40% of the moves

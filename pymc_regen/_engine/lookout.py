@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_regen._reentry.modes import behind_a_valley
+from pymc_regen._transport.modes import behind_a_valley
 from pymc_regen._types import Array
 
 _DISTANCES = np.array([0, 2, 3, 4, 5, 6, 7.5, 9, 11])  # in standard deviations

@@ -16,8 +16,8 @@ from pymc_regen._engine.moves.tempering import change_level
 from pymc_regen._engine.state import Chain, Row, locate
 from pymc_regen._jit import inlined, kernel
 from pymc_regen._kernels.compiled.target import log_density, log_density_and_gradient
-from pymc_regen._reentry.categorical import spans
-from pymc_regen._reentry.vectors import copy
+from pymc_regen._transport.categorical import spans
+from pymc_regen._transport.vectors import copy
 from pymc_regen._types import Array
 
 _LONGEST_EXCURSION = 2_000_000  # evaluations

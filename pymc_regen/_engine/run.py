@@ -9,9 +9,9 @@ from pymc_regen._engine.loop import LOST, fill
 from pymc_regen._engine.settings import Settings
 from pymc_regen._engine.state import BLANK_INFO, new_chain
 from pymc_regen._kernels.compiled.target import CompiledTarget
-from pymc_regen._reentry.categorical import Histograms
-from pymc_regen._reentry.transport import TransportMixture
 from pymc_regen._stored import typed
+from pymc_regen._transport.categorical import Histograms
+from pymc_regen._transport.transport import TransportMixture
 from pymc_regen._types import Array, Block
 
 _HIDDEN = ("regeneration", "log_weight", "halving")

@@ -9,8 +9,8 @@ from pymc_regen._engine.settings import Settings
 from pymc_regen._jit import inner
 from pymc_regen._kernels.compiled.nuts import STATE, workspace
 from pymc_regen._kernels.compiled.target import Addresses, CompiledTarget
-from pymc_regen._reentry.categorical import Histograms, log_mass_at
-from pymc_regen._reentry.transport import TransportMixture, log_term, new_tape, to_base
+from pymc_regen._transport.categorical import Histograms, log_mass_at
+from pymc_regen._transport.transport import TransportMixture, log_term, new_tape, to_base
 from pymc_regen._types import Array
 
 #: One row of a structured array, whose fields compiled code reads and writes as attributes.

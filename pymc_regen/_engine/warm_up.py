@@ -17,13 +17,13 @@ from pymc_regen._engine.run import Draws, advance, join
 from pymc_regen._engine.settings import Settings
 from pymc_regen._kernels.atom_plan import make_plan
 from pymc_regen._kernels.compiled.target import CompiledTarget
-from pymc_regen._reentry.categorical import Histograms, fit_histograms
-from pymc_regen._reentry.density import trial_weights
-from pymc_regen._reentry.fit import Fit, fit_modes, mixture_of, weigh_modes
-from pymc_regen._reentry.fit_whitening import matched_spread
-from pymc_regen._reentry.fitted import FittedDensity
-from pymc_regen._reentry.layers.whitening import Whitening
-from pymc_regen._reentry.transport import TransportMixture, component
+from pymc_regen._transport.categorical import Histograms, fit_histograms
+from pymc_regen._transport.density import trial_weights
+from pymc_regen._transport.fit import Fit, fit_modes, mixture_of, weigh_modes
+from pymc_regen._transport.fit_whitening import matched_spread
+from pymc_regen._transport.fitted import FittedDensity
+from pymc_regen._transport.layers.whitening import Whitening
+from pymc_regen._transport.transport import TransportMixture, component
 from pymc_regen._types import Array, Pilot
 
 SHORTEST_WARM_UP = 150

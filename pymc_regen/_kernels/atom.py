@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from pymc_regen._reentry.density import BatchDensity, Density, log_weights
+from pymc_regen._transport.density import BatchDensity, Density, log_weights
 from pymc_regen._types import Array, Draw
 
 #: A transition that leaves the target invariant, and its statistics.

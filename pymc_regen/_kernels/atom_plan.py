@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_regen._kernels.atom import acceptance
-from pymc_regen._reentry.constant import log_normaliser
+from pymc_regen._transport.constant import log_normaliser
 from pymc_regen._types import Array
 
 _WANTED_RATE = 0.2  # tours for each proposal of the atom

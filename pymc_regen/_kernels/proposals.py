@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_regen._kernels.lookahead import MAX_REJECTIONS, batch_sizes
-from pymc_regen._reentry.density import BatchDensity, Density
+from pymc_regen._transport.density import BatchDensity, Density
 from pymc_regen._types import Array
 
 #: Slack in comparisons of log densities.

@@ -26,7 +26,7 @@ from pymc_regen._kernels.proposals import (
     check_progress,
     log_ratio,
 )
-from pymc_regen._reentry.density import Density
+from pymc_regen._transport.density import Density
 from pymc_regen._types import Array, Draw
 
 #: log q as a function of the candidates and their log κw.

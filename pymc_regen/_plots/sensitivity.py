@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from pymc_regen._importance.grid import BOUND, QUANTITY
 from pymc_regen._plots.choice import DEFAULT_PANELS, foremost, is_constant
 from pymc_regen._plots.panels import GivenAxes, add_legend, panels, set_title
-from pymc_regen._reweight.grid import BOUND, QUANTITY
-from pymc_regen._reweight.power_scale import PowerScaling
 from pymc_regen._summaries.columns import FilterVars, VarNames, select_names
 from pymc_regen._types import Array
+from pymc_regen._workflows.power_scale import PowerScaling
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

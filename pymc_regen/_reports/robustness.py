@@ -6,8 +6,8 @@ from importlib.metadata import version
 from typing import Any
 
 from pymc_regen import __version__
-from pymc_regen._bridge.models import ModelLike
 from pymc_regen._compat import Trace
+from pymc_regen._model.models import ModelLike
 from pymc_regen._problems import warn
 from pymc_regen._reports.report import Robustness
 from pymc_regen._reports.settings import Settings

@@ -9,14 +9,14 @@ import pymc as pm
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 
-from pymc_regen._bridge.flat_model import FlatModel
-from pymc_regen._reentry.density import DensityLike
+from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._sampling.engine import CompiledNUTS, EngineUnavailable
 from pymc_regen._sampling.execution.protocol import TourSampler
 from pymc_regen._sampling.step_sampler import StepSampler
 from pymc_regen._steps.arguments import Adapt, Steps
 from pymc_regen._steps.atom import Atom
 from pymc_regen._steps.base import RegenerativeStep
+from pymc_regen._transport.density import DensityLike
 
 _log = logging.getLogger("pymc.regen")
 

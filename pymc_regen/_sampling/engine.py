@@ -6,17 +6,17 @@ from functools import partial
 
 import numpy as np
 
-from pymc_regen._bridge.engine_space import EngineSpace
-from pymc_regen._bridge.flat_model import FlatModel
-from pymc_regen._bridge.jit import CompiledModel, NotCompilableError, compiled_model
 from pymc_regen._engine import run as compiled
 from pymc_regen._engine.settings import PREFIX, Settings
 from pymc_regen._engine.warm_up import SHORTEST_WARM_UP, WarmUp
-from pymc_regen._reentry.categorical import fit_histograms, side_by_side
-from pymc_regen._reentry.fitted import FittedDensity
-from pymc_regen._reentry.storage import pack, unpack
+from pymc_regen._model.engine_space import EngineSpace
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.jit import CompiledModel, NotCompilableError, compiled_model
 from pymc_regen._sampling.execution.protocol import USUAL_TUNE, TourSampler
 from pymc_regen._stored import load, store
+from pymc_regen._transport.categorical import fit_histograms, side_by_side
+from pymc_regen._transport.fitted import FittedDensity
+from pymc_regen._transport.storage import pack, unpack
 from pymc_regen._types import Array, Block, Tuned
 
 EngineUnavailable = NotCompilableError

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_regen._bridge.conventions import INTERFACE_ATTR
-from pymc_regen._bridge.flat_model import FlatModel, flat_model
-from pymc_regen._bridge.identity import differences
-from pymc_regen._bridge.models import ModelLike
 from pymc_regen._compat import Trace, get_group, group_names
 from pymc_regen._display import listing
-from pymc_regen._reweight.pairing import density_disagrees
+from pymc_regen._importance.pairing import density_disagrees
+from pymc_regen._model.conventions import INTERFACE_ATTR
+from pymc_regen._model.flat_model import FlatModel, flat_model
+from pymc_regen._model.identity import differences
+from pymc_regen._model.models import ModelLike
 from pymc_regen._sampling import arguments as check
 from pymc_regen._sampling.chains import draw_chains
 from pymc_regen._sampling.choose import choose_sampler

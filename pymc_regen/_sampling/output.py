@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pymc_regen._bridge.flat_model import FlatModel
-from pymc_regen._bridge.identity import record_model
 from pymc_regen._compat import Trace, make_trace
 from pymc_regen._display import listing
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.identity import record_model
 from pymc_regen._sampling.memory import check_memory
 from pymc_regen._sampling.rescue import Rescue, first_line
 from pymc_regen._trace import format as fmt

@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._estimators.ratio import Weights
 from pymc_regen._estimators.tours import Tours
+from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._progress import progress
 from pymc_regen._sampling.arguments import positive_number
 from pymc_regen._sampling.execution.tasks import Runner

@@ -12,7 +12,7 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 
-from pymc_regen._bridge.flat_model import FlatModel
+from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._sampling import arguments as check
 from pymc_regen._types import Array
 

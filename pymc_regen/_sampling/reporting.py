@@ -9,10 +9,10 @@ from weakref import WeakKeyDictionary
 
 from numba.core import event
 
-from pymc_regen._bridge.flat_model import FlatModel
-from pymc_regen._bridge.models import ModelLike, built_by_bambi, pymc_model
 from pymc_regen._compat import Trace, get_group
 from pymc_regen._display import listing
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.models import ModelLike, built_by_bambi, pymc_model
 from pymc_regen._problems import problem, warn
 from pymc_regen._sampling.rescue import Rescue
 from pymc_regen._summaries.diagnose import diagnose

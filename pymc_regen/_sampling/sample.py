@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_regen._bridge.flat_model import flat_model
-from pymc_regen._bridge.identity import record_model
-from pymc_regen._bridge.models import ModelLike
 from pymc_regen._compat import Trace
+from pymc_regen._model.flat_model import flat_model
+from pymc_regen._model.identity import record_model
+from pymc_regen._model.models import ModelLike
 from pymc_regen._progress import progress, themed
 from pymc_regen._sampling import arguments as check
 from pymc_regen._sampling.chains import draw_chains

@@ -6,8 +6,8 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import DTypeLike
 
-from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._kernels.run import collect, run_kernel
+from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._sampling.execution.processes import report
 from pymc_regen._sampling.execution.protocol import USUAL_TUNE, TourSampler
 from pymc_regen._sampling.execution.workers import Workers

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._kernels import adaptation
+from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._steps.arguments import Adapt, AdaptCallback, Named
 from pymc_regen._steps.inner import InnerSteps
 from pymc_regen._types import Array, Block, Tuned

@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from pymc_regen._bridge.flat_model import FlatModel
-from pymc_regen._bridge.joint_density import JointDensity
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.joint_density import JointDensity
 from pymc_regen._problems import problem, warn
 from pymc_regen._types import Array
 

@@ -9,8 +9,6 @@ import numpy as np
 from pymc import Model
 from pymc.util import RandomGenerator
 
-from pymc_regen._bridge.flat_model import flat_model
-from pymc_regen._bridge.jit import data_sizes
 from pymc_regen._kernels.adaptation import adapted_sweep
 from pymc_regen._kernels.atom import ArtificialAtom, AtomKernel, Move, acceptance
 from pymc_regen._kernels.atom_plan import (
@@ -19,14 +17,16 @@ from pymc_regen._kernels.atom_plan import (
     make_plan,
     slowest_correlation,
 )
-from pymc_regen._reentry.density import Density, DensityLike, as_density, trial_weights
-from pymc_regen._reentry.fit import fit_reentry
-from pymc_regen._reentry.storage import has_density, pack, unpack
+from pymc_regen._model.flat_model import flat_model
+from pymc_regen._model.jit import data_sizes
 from pymc_regen._steps.adapt_rules import MixtureRule, adaptation_rule
 from pymc_regen._steps.arguments import Adapt, Steps
 from pymc_regen._steps.base import RegenerativeStep
 from pymc_regen._steps.inner import InnerSteps
 from pymc_regen._steps.inner_density import check_at_draws
+from pymc_regen._transport.density import Density, DensityLike, as_density, trial_weights
+from pymc_regen._transport.fit import fit_reentry
+from pymc_regen._transport.storage import has_density, pack, unpack
 from pymc_regen._types import Array, Block, Draw, Kernel, Pilot, Tuned
 
 _log = logging.getLogger("pymc.regen")

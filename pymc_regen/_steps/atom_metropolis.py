@@ -8,9 +8,9 @@ from pymc import Model
 from pymc.util import RandomGenerator
 
 from pymc_regen._kernels.atom import ArtificialAtom, AtomMetropolisKernel, Move
-from pymc_regen._reentry.density import DensityLike
 from pymc_regen._steps.arguments import Adapt
 from pymc_regen._steps.atom import Atom
+from pymc_regen._transport.density import DensityLike
 from pymc_regen._types import Kernel
 
 

@@ -12,9 +12,9 @@ from pymc.step_methods.state import dataclass_state
 from pymc.util import RandomGenerator, get_random_generator, get_value_vars_from_user_vars
 from pytensor.graph import Variable
 
-from pymc_regen._bridge.flat_model import FlatModel, flat_model
 from pymc_regen._compat import seed_step
 from pymc_regen._kernels.run import absent_value, collect
+from pymc_regen._model.flat_model import FlatModel, flat_model
 from pymc_regen._types import Array, Block, Draw, Kernel, Pilot, Tuned
 
 #: PyMC 5 does not tell a step how long a chain is, and its own steps never ask.

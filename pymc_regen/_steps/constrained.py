@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_regen._bridge.flat_model import FlatModel
-from pymc_regen._bridge.joint_density import JointDensity
-from pymc_regen._bridge.layout import Layout
 from pymc_regen._kernels.lookahead import Lookahead, Reparametrised
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.joint_density import JointDensity
+from pymc_regen._model.layout import Layout
 from pymc_regen._steps.agreement import describe
 from pymc_regen._steps.arguments import ByVariable, Named
 from pymc_regen._types import Array, Kernel

@@ -12,11 +12,11 @@ from pymc.pytensorf import rvs_in_graph
 from pymc.util import RandomGenerator
 from pytensor.graph import Variable
 
-from pymc_regen._bridge.g_prior import g_prior_log_likelihood
-from pymc_regen._bridge.graphs import plain_tensor
-from pymc_regen._bridge.joint_density import JointDensity
 from pymc_regen._kernels.g_prior import GPriorKernel, GPriorPosterior, choose_small_set
 from pymc_regen._kernels.subset_regression import make_design
+from pymc_regen._model.g_prior import g_prior_log_likelihood
+from pymc_regen._model.graphs import plain_tensor
+from pymc_regen._model.joint_density import JointDensity
 from pymc_regen._steps.agreement import check_agreement
 from pymc_regen._steps.base import RegenerativeStep
 from pymc_regen._types import Array, Draw, Pilot, Tuned

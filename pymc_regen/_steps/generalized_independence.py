@@ -11,9 +11,9 @@ from pymc_regen._kernels.independence import (
     check_acceptance,
     choose_threshold,
 )
-from pymc_regen._reentry.density import DensityLike
 from pymc_regen._steps.acceptance import checked_rule, on_log_weights
 from pymc_regen._steps.piloted import ProposalStep, log_mean_weight, optional_number
+from pymc_regen._transport.density import DensityLike
 from pymc_regen._types import Array, Kernel, Pilot, Tuned
 
 

@@ -13,8 +13,8 @@ from pymc.step_methods.compound import BlockedStep, CompoundStep, flat_statname,
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 from pymc.util import get_untransformed_name, is_transformed_name
 
-from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._kernels.atom import Move, sweep
+from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._problems import problem, warn
 from pymc_regen._steps import inner_density, inner_state
 from pymc_regen._steps.arguments import Steps

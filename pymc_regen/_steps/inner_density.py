@@ -9,9 +9,9 @@ import pytensor
 from pymc.blocking import DictToArrayBijection
 from pymc.step_methods.compound import BlockedStep
 
-from pymc_regen._bridge.flat_model import FlatModel
-from pymc_regen._bridge.graphs import adds_indicators
 from pymc_regen._display import listing
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.graphs import adds_indicators
 from pymc_regen._problems import problem, warn
 from pymc_regen._types import Array
 

@@ -7,14 +7,14 @@ from numpy.typing import ArrayLike
 from pymc import Model
 from pymc.util import RandomGenerator
 
-from pymc_regen._bridge.flat_model import flat_model
 from pymc_regen._kernels.random_walk import RandomWalkKernel, Walk, choose_splitting
+from pymc_regen._model.flat_model import flat_model
 from pymc_regen._problems import problem, warn
-from pymc_regen._reentry.density import DensityLike
 from pymc_regen._steps.arguments import ByVariable
 from pymc_regen._steps.constrained import ConstrainedSpace
 from pymc_regen._steps.generalized_independence import GeneralizedIndependence
 from pymc_regen._steps.piloted import PilotedStep, optional_number
+from pymc_regen._transport.density import DensityLike
 from pymc_regen._types import Array, Kernel, Pilot, Tuned
 
 _RARE_RATE = 1e-3

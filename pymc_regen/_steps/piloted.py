@@ -12,17 +12,17 @@ from pymc.util import RandomGenerator
 from scipy import stats
 from scipy.special import logsumexp
 
-from pymc_regen._bridge.flat_model import flat_model
 from pymc_regen._estimators.health import pareto_shape
 from pymc_regen._kernels.proposals import Defensive, Proposals, check_bound
+from pymc_regen._model.flat_model import flat_model
 from pymc_regen._problems import problem, warn
-from pymc_regen._reentry.density import Density, DensityLike, as_density
-from pymc_regen._reentry.fit import fit_reentry
-from pymc_regen._reentry.storage import pack, unpack
 from pymc_regen._steps.agreement import describe
 from pymc_regen._steps.base import RegenerativeStep
 from pymc_regen._steps.inner import InnerSteps
 from pymc_regen._summaries.weight_checks import MAX_PARETO_K
+from pymc_regen._transport.density import Density, DensityLike, as_density
+from pymc_regen._transport.fit import fit_reentry
+from pymc_regen._transport.storage import pack, unpack
 from pymc_regen._types import Array, Draw, Kernel, Pilot, Tuned
 
 SHORTEST_PILOT = 50

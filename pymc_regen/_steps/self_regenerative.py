@@ -23,9 +23,9 @@ from pymc_regen._kernels.self_regenerative import (
     plain_rule,
     spread,
 )
-from pymc_regen._reentry.density import DensityLike
 from pymc_regen._steps.acceptance import checked_rule, on_log_weights
 from pymc_regen._steps.piloted import ProposalStep, log_mean_weight, optional_number
+from pymc_regen._transport.density import DensityLike
 from pymc_regen._types import Array, Block, Kernel, Pilot, Tuned
 
 _VARIANTS = {"OSR": optimal_rule, "SR": plain_rule, "rejection": optimal_rule}

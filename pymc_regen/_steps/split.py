@@ -10,9 +10,9 @@ from pymc import Model
 from pymc.util import RandomGenerator
 from scipy import stats
 
-from pymc_regen._bridge.flat_model import flat_model
 from pymc_regen._kernels.atom import sweep
 from pymc_regen._kernels.split import SplitKernel, checked_probability
+from pymc_regen._model.flat_model import flat_model
 from pymc_regen._steps.agreement import describe
 from pymc_regen._steps.arguments import Steps
 from pymc_regen._steps.base import RegenerativeStep

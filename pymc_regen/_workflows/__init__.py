@@ -1,1 +1,1 @@
-"""Whatever both samples and weighs."""
+"""A module or a package for each public function that answers questions about a run."""

@@ -5,21 +5,21 @@ from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
-from pymc_regen._bridge.flat_model import flat_model
-from pymc_regen._bridge.models import is_model
 from pymc_regen._compat import Trace, group_names
-from pymc_regen._problems import warn
-from pymc_regen._reweight.base import Shares, check_mixture
-from pymc_regen._reweight.bayes_factor import (
+from pymc_regen._importance.base import Shares, check_mixture
+from pymc_regen._importance.bayes_factor import (
     BayesFactor,
     observations_differ,
     of_two_traces,
     stored_with,
     weighed,
 )
-from pymc_regen._reweight.normalising import check_defined
-from pymc_regen._reweight.values import OutOfReachError
-from pymc_regen._reweight.weighing import Models, Target, sampled_model
+from pymc_regen._importance.normalising import check_defined
+from pymc_regen._importance.values import OutOfReachError
+from pymc_regen._importance.weighing import Models, Target, sampled_model
+from pymc_regen._model.flat_model import flat_model
+from pymc_regen._model.models import is_model
+from pymc_regen._problems import warn
 from pymc_regen._types import Seed
 from pymc_regen._workflows.choose_route import check_route
 from pymc_regen._workflows.edit_model import Drop, apply_changes

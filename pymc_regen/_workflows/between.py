@@ -8,18 +8,18 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.replace import graph_replace
 
-from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._estimators.ratio import Estimate, Weights
 from pymc_regen._estimators.tours import Tours
+from pymc_regen._importance.base import fit_constants
+from pymc_regen._importance.common_space import blocks
+from pymc_regen._importance.runs import Run
+from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._problems import Problem, located
 from pymc_regen._progress import progress
-from pymc_regen._reentry.constant import log_normaliser
-from pymc_regen._reweight.base import fit_constants
-from pymc_regen._reweight.common_space import blocks
-from pymc_regen._reweight.runs import Run
 from pymc_regen._sampling.sample import sample
 from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._trace.read import read
+from pymc_regen._transport.constant import log_normaliser
 from pymc_regen._types import Array
 
 _MOST_RUNS = 32

@@ -8,15 +8,15 @@ from typing import get_args
 
 import numpy as np
 
-from pymc_regen._bridge.flat_model import FlatModel
 from pymc_regen._display import listing
+from pymc_regen._importance.common_space import shared_variables
+from pymc_regen._importance.far_modes import far_modes
+from pymc_regen._importance.moving import Moved, NotMovableError
+from pymc_regen._importance.runs import Run
+from pymc_regen._importance.values import OutOfReachError
+from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._problems import Problem, problem
 from pymc_regen._progress import progress
-from pymc_regen._reweight.common_space import shared_variables
-from pymc_regen._reweight.far_modes import far_modes
-from pymc_regen._reweight.moving import Moved, NotMovableError
-from pymc_regen._reweight.runs import Run
-from pymc_regen._reweight.values import OutOfReachError
 from pymc_regen._sampling.precision import mcse_targets
 from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._trace.reweighted import with_weights

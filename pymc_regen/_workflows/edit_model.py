@@ -5,11 +5,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pymc_regen._bridge.edits.bambi import edited_bambi
-from pymc_regen._bridge.edits.editor import edited
-from pymc_regen._bridge.edits.template import templated
-from pymc_regen._bridge.flat_model import FlatModel
-from pymc_regen._bridge.models import ModelLike, is_bambi, is_model, pymc_model
+from pymc_regen._model.edits.bambi import edited_bambi
+from pymc_regen._model.edits.editor import edited
+from pymc_regen._model.edits.template import templated
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.models import ModelLike, is_bambi, is_model, pymc_model
 
 Changes: TypeAlias = ModelLike | Mapping[str, object] | None
 Drop: TypeAlias = Mapping[str, object] | None

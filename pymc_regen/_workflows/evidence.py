@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_regen._estimators.reverse_logistic import NotConnectedError
-from pymc_regen._reweight.bayes_factor import (
+from pymc_regen._importance.bayes_factor import (
     BayesFactor,
     as_stored,
     between_runs,
@@ -13,9 +13,9 @@ from pymc_regen._reweight.bayes_factor import (
     from_weights,
     observations_differ,
 )
-from pymc_regen._reweight.common_space import shared_variables
-from pymc_regen._reweight.normalising import Correction, of_bayes_factor, seeded_by
-from pymc_regen._reweight.runs import Run
+from pymc_regen._importance.common_space import shared_variables
+from pymc_regen._importance.normalising import Correction, of_bayes_factor, seeded_by
+from pymc_regen._importance.runs import Run
 from pymc_regen._trace.upgrade import Json
 from pymc_regen._workflows.between import join_along_a_path
 from pymc_regen._workflows.choose_route import Inquiry

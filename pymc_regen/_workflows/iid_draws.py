@@ -11,8 +11,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_regen._bridge.flat_model import flat_model
-from pymc_regen._bridge.models import ModelLike
 from pymc_regen._compat import Trace
 from pymc_regen._estimators.ages import (
     DistanceBound,
@@ -23,6 +21,8 @@ from pymc_regen._estimators.ages import (
 from pymc_regen._estimators.health import length_shape
 from pymc_regen._estimators.tours import Tours
 from pymc_regen._kernels.ages import draws_at_ages, tour_lengths
+from pymc_regen._model.flat_model import flat_model
+from pymc_regen._model.models import ModelLike
 from pymc_regen._problems import Problem, problem, warn
 from pymc_regen._progress import progress
 from pymc_regen._sampling import arguments as check

@@ -6,18 +6,17 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from pymc_regen._bridge.flat_model import FlatModel
-from pymc_regen._bridge.priors.surfaces import different_surfaces
 from pymc_regen._compat import Trace
 from pymc_regen._display import listing
 from pymc_regen._estimators.ratio import Weights
+from pymc_regen._importance.common_space import shared_variables
+from pymc_regen._importance.moving import Moved, Mover, map_problems
+from pymc_regen._importance.runs import Run, Runs
+from pymc_regen._importance.values import free_values, log_density, some_columns
+from pymc_regen._importance.weighing import weigh_runs
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.priors.surfaces import different_surfaces
 from pymc_regen._problems import Problem
-from pymc_regen._reentry.between.draw_map import efficiency
-from pymc_regen._reweight.common_space import shared_variables
-from pymc_regen._reweight.moving import Moved, Mover, map_problems
-from pymc_regen._reweight.runs import Run, Runs
-from pymc_regen._reweight.values import free_values, log_density, some_columns
-from pymc_regen._reweight.weighing import weigh_runs
 from pymc_regen._sampling.engine import CompiledNUTS
 from pymc_regen._sampling.extend import extend
 from pymc_regen._sampling.reporting import quietly
@@ -27,6 +26,7 @@ from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._trace.read import Draws
 from pymc_regen._trace.reweighted import systematic_resample, with_weights
 from pymc_regen._trace.schema import read_settings
+from pymc_regen._transport.between.draw_map import efficiency
 from pymc_regen._types import Array
 
 Route: TypeAlias = Literal["auto", "weights", "move", "sample"]

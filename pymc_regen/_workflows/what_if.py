@@ -5,13 +5,13 @@ import logging
 
 import numpy as np
 
-from pymc_regen._bridge.models import ModelLike, is_model
 from pymc_regen._compat import Trace
+from pymc_regen._importance.normalising import seeded_by
+from pymc_regen._importance.result import as_trace
+from pymc_regen._importance.runs import Run
+from pymc_regen._importance.weighing import check_comparable, sampled_model
+from pymc_regen._model.models import ModelLike, is_model
 from pymc_regen._problems import warn
-from pymc_regen._reweight.normalising import seeded_by
-from pymc_regen._reweight.result import as_trace
-from pymc_regen._reweight.runs import Run
-from pymc_regen._reweight.weighing import check_comparable, sampled_model
 from pymc_regen._sampling.arguments import seed_of
 from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._trace import format as fmt

@@ -22,9 +22,9 @@ from scipy import optimize, special, stats
 from threadpoolctl import threadpool_limits
 
 import pymc_regen as rg
-from pymc_regen._bridge.flat_model import flat_model
-from pymc_regen._bridge.jit import compiled_model
-from pymc_regen._bridge.tilts.observations import observations_of
+from pymc_regen._model.flat_model import flat_model
+from pymc_regen._model.jit import compiled_model
+from pymc_regen._model.ratios.observations import observations_of
 from tests import everyday
 from tests.benchmarks.robustness import compiled_by_nutpie, refit
 from tests.benchmarks.what_if import timed

@@ -17,7 +17,7 @@ from contextlib import ExitStack
 import numpy as np
 
 import pymc_regen as rg
-from pymc_regen._bridge.flat_model import flat_model
+from pymc_regen._model.flat_model import flat_model
 from pymc_regen._sampling.choose import choose_sampler
 from pymc_regen._sampling.execution.tasks import Runner, Stream, Stretch
 from pymc_regen._sampling.execution.workers import bundle_size

@@ -151,7 +151,7 @@ def keep_graphs():
             kept[flat] = build(flat, name, draws)
         return kept[flat]
 
-    asker.observations_of, asker.PriorTilts = observations_of, cache(asker.PriorTilts)
+    asker.observations_of, asker.PriorRatios = observations_of, cache(asker.PriorRatios)
 
 
 def main():

@@ -11,14 +11,14 @@ from pymc_regen._engine.run import advance
 from pymc_regen._engine.settings import Settings
 from pymc_regen._engine.warm_up import WarmUp
 from pymc_regen._kernels.compiled.target import SIGNATURE, Addresses, CompiledTarget
-from pymc_regen._reentry.fit import Fit
-from pymc_regen._reentry.fitted import FittedDensity
-from pymc_regen._reentry.layers.bend import Bend
-from pymc_regen._reentry.layers.shear import Shear
-from pymc_regen._reentry.layers.whitening import Whitening
-from pymc_regen._reentry.transport import combine, component
 from pymc_regen._stored import typed
 from pymc_regen._trace.write import named_stats
+from pymc_regen._transport.fit import Fit
+from pymc_regen._transport.fitted import FittedDensity
+from pymc_regen._transport.layers.bend import Bend
+from pymc_regen._transport.layers.shear import Shear
+from pymc_regen._transport.layers.whitening import Whitening
+from pymc_regen._transport.transport import combine, component
 from pymc_regen._types import Block
 from tests.harness import check_run
 

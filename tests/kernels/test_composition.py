@@ -61,9 +61,9 @@ def gibbs(chain, info, rng):
 
 RUN = """
 import numpy as np
-from pymc_regen._reentry.fitted import FittedDensity
-from pymc_regen._reentry.layers.banana import Banana
-from pymc_regen._reentry.storage import pack, unpack
+from pymc_regen._transport.fitted import FittedDensity
+from pymc_regen._transport.layers.banana import Banana
+from pymc_regen._transport.storage import pack, unpack
 from tests.kernels.test_compiled import *
 
 stored = pack(FittedDensity(ONE, np.zeros(3, bool)))
@@ -89,8 +89,8 @@ def test_a_new_layer_and_a_gibbs_move_keep_the_law(tmp_path):
         (package / listed_in).write_text(text.replace("import math\n", imported), "utf-8")
 
     add(
-        "_reentry/layers/banana", LAYER, "Banana",
-        "_reentry/transport.py", "    bend: Bend\n", "    banana: Banana\n",
+        "_transport/layers/banana", LAYER, "Banana",
+        "_transport/transport.py", "    bend: Bend\n", "    banana: Banana\n",
     )  # fmt: skip
     add(
         "_engine/moves/gibbs", MOVE, "gibbs",

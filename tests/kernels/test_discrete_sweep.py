@@ -14,8 +14,8 @@ from pymc_regen._kernels.compiled.target import (
     as_pointer,
     is_null,
 )
-from pymc_regen._reentry.categorical import fit_histograms
-from pymc_regen._reentry.transport import combine, component
+from pymc_regen._transport.categorical import fit_histograms
+from pymc_regen._transport.transport import combine, component
 from tests.harness import check_run
 from tests.kernels.test_compiled import ATOM, LADDER, make_settings
 

@@ -7,9 +7,9 @@ import pymc as pm
 import pytest
 from scipy import integrate, special, stats
 
-from pymc_regen._bridge.flat_model import flat_model
-from pymc_regen._bridge.priors.flaws import Inspector
-from pymc_regen._reweight.normalising import of_bayes_factor, of_evidence
+from pymc_regen._importance.normalising import of_bayes_factor, of_evidence
+from pymc_regen._model.flat_model import flat_model
+from pymc_regen._model.priors.flaws import Inspector
 from tests.priors.catalogue import PATH, RISING, model_of, pmd, tr
 
 slow = pytest.mark.slow

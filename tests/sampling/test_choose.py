@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import pymc_regen as rg
-from pymc_regen._bridge.flat_model import flat_model
+from pymc_regen._model.flat_model import flat_model
 from pymc_regen._sampling.choose import choose_sampler
 from pymc_regen._sampling.engine import CompiledNUTS
 from pymc_regen._steps.base import RegenerativeStep

@@ -9,8 +9,8 @@ import pytest
 from pytensor.graph import Apply, Op
 
 import pymc_regen as rg
-from pymc_regen._bridge import jit
-from pymc_regen._bridge.flat_model import flat_model
+from pymc_regen._model import jit
+from pymc_regen._model.flat_model import flat_model
 from pymc_regen._sampling.engine import CompiledNUTS, EngineUnavailable
 from tests import hard, models
 

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info
 
 import pymc_regen as rg
 from pymc_regen import _progress
-from pymc_regen._bridge.flat_model import FlatModel
+from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._sampling import sample as driver
 from pymc_regen._sampling.execution.processes import LocalProcesses, worker_options
 from pymc_regen._trace.schema import read_state

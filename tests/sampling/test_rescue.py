@@ -9,9 +9,9 @@ import pytest
 from pytensor.raise_op import Assert
 
 import pymc_regen as rg
-from pymc_regen._bridge.flat_model import FlatModel
-from pymc_regen._bridge.joint_density import JointDensity
 from pymc_regen._compat import group_names
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.joint_density import JointDensity
 from pymc_regen._sampling import output, reporting
 from pymc_regen._sampling.execution.workers import Workers
 from pymc_regen._trace.schema import RunState

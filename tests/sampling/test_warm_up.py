@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import pymc_regen as rg
-from pymc_regen._bridge.flat_model import flat_model
-from pymc_regen._bridge.jit import compiled_model
 from pymc_regen._engine.descent import off_the_cliff
+from pymc_regen._model.flat_model import flat_model
+from pymc_regen._model.jit import compiled_model
 
 QUIET = {"chains": 2, "cores": 1, "quiet": True, "random_seed": 0}
 

@@ -4,7 +4,7 @@ import pymc as pm
 import pytest
 
 import pymc_regen as rg
-from pymc_regen._bridge.flat_model import flat_model
+from pymc_regen._model.flat_model import flat_model
 from tests.harness import check_trace
 from tests.selection import Selection
 

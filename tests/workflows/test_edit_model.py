@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pymc_regen as rg
-from pymc_regen._bridge.edits.template import templated
-from pymc_regen._bridge.flat_model import flat_model
+from pymc_regen._model.edits.template import templated
+from pymc_regen._model.flat_model import flat_model
 from pymc_regen._trace.write import GroupWriter
 
 RNG = np.random.default_rng(0)

@@ -13,12 +13,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import pymc_regen as rg
-from pymc_regen._bridge.fast_density import fast_density
 from pymc_regen._compat import USES_DATATREE, get_group, make_trace
 from pymc_regen._estimators.health import weight_shape
 from pymc_regen._estimators.ratio import Weights
 from pymc_regen._estimators.tours import Tours
-from pymc_regen._reweight.moving import NotMovableError
+from pymc_regen._importance.moving import NotMovableError
+from pymc_regen._model.fast_density import fast_density
 from pymc_regen._summaries.weight_checks import clearly_light
 from pymc_regen._workflows.asking import units
 from pymc_regen._workflows.asking.asker import Asker, open_run

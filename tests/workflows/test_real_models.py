@@ -7,8 +7,8 @@ import pytest
 from scipy import special, stats
 
 import pymc_regen as rg
-from pymc_regen._bridge.alternatives.groups import groupings
-from pymc_regen._bridge.models import pymc_model
+from pymc_regen._model.alternatives.groups import groupings
+from pymc_regen._model.models import pymc_model
 from tests.regression import gridded_trace
 from tests.synthetic import trace_of
 from tests.workflows.test_loo import check

@@ -5,10 +5,10 @@ import pytest
 import xarray as xr
 
 import pymc_regen as rg
-from pymc_regen._bridge.flat_model import FlatModel
-from pymc_regen._reweight.moved_skeleton import MovedRuns
+from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._steps.base import RegenerativeStep
 from pymc_regen._types import Draw
+from pymc_regen._workflows.skeletons.moved_skeleton import MovedRuns
 from tests import conjugate
 from tests.selection import Selection
 

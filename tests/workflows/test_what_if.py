@@ -11,9 +11,9 @@ from scipy import special, stats
 import pymc_regen as rg
 from pymc_regen._compat import get_group, group_names
 from pymc_regen._estimators.tours import Tours
-from pymc_regen._reentry.between.affine import Affine
-from pymc_regen._reweight.moving import map_problems
-from pymc_regen._reweight.runs import Run
+from pymc_regen._importance.moving import map_problems
+from pymc_regen._importance.runs import Run
+from pymc_regen._transport.between.affine import Affine
 from pymc_regen._workflows.between import join_along_a_path
 from tests.regression import Regression, X, Y, by_quadrature, gridded_trace
 from tests.synthetic import saved_and_loaded, trace_of

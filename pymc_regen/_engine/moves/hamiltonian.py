@@ -9,7 +9,7 @@ from pymc_regen._jit import inner
 from pymc_regen._kernels.compiled.leapfrog import Landscape
 from pymc_regen._kernels.compiled.nuts import nuts
 from pymc_regen._kernels.compiled.target import log_density_and_gradient
-from pymc_regen._reentry.vectors import copy
+from pymc_regen._transport.vectors import copy
 
 _CAREFUL_STEP = 0.25
 

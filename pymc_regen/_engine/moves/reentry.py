@@ -7,8 +7,8 @@ import numpy as np
 from pymc_regen._engine.state import Chain, Row, jumped, locate, log_term_of
 from pymc_regen._jit import inner
 from pymc_regen._kernels.compiled.target import log_density
-from pymc_regen._reentry.categorical import draw_values
-from pymc_regen._reentry.transport import draw_base, from_base
+from pymc_regen._transport.categorical import draw_values
+from pymc_regen._transport.transport import draw_base, from_base
 
 
 @inner

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_regen._jit import kernel
 from pymc_regen._kernels.compiled.target import Addresses, CompiledTarget, log_density_and_gradient
-from pymc_regen._reentry.vectors import copy
+from pymc_regen._transport.vectors import copy
 from pymc_regen._types import Array
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from pymc_regen._jit import inner
 from pymc_regen._kernels.compiled.target import Addresses, log_density_and_gradient
-from pymc_regen._reentry.transport import TransportMixture, base_log_shape, from_base, pull_back
-from pymc_regen._reentry.vectors import copy, dot
+from pymc_regen._transport.transport import TransportMixture, base_log_shape, from_base, pull_back
+from pymc_regen._transport.vectors import copy, dot
 from pymc_regen._types import Array
 
 _MOST_PARTS = 32

@@ -12,8 +12,8 @@ import numpy as np
 
 from pymc_regen._jit import inner
 from pymc_regen._kernels.compiled.leapfrog import SPARE_PAIRS, Landscape, potential, refined_step
-from pymc_regen._reentry.transport import to_base
-from pymc_regen._reentry.vectors import copy, dot
+from pymc_regen._transport.transport import to_base
+from pymc_regen._transport.vectors import copy, dot
 from pymc_regen._types import Array
 
 _DIVERGENCE = 1000.0

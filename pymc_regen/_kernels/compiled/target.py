@@ -14,7 +14,7 @@ from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from pymc_regen._jit import inner, kernel
-from pymc_regen._reentry.vectors import copy
+from pymc_regen._transport.vectors import copy
 from pymc_regen._types import Array
 
 #: logp = f(position, gradient to fill or null, data)

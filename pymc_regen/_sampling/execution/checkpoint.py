@@ -10,10 +10,10 @@ from typing import IO, Any
 
 import numpy as np
 
-from pymc_regen._bridge.flat_model import FlatModel
-from pymc_regen._bridge.identity import differences, record_model
-from pymc_regen._bridge.stored_density import Verdict, compare_with_stored
 from pymc_regen._display import listing
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.identity import differences, record_model
+from pymc_regen._model.stored_density import Verdict, compare_with_stored
 from pymc_regen._trace.format import FORMAT_ATTR, FORMAT_VERSION
 from pymc_regen._trace.schema import ModelRecord, RunSettings
 from pymc_regen._trace.upgrade import Json, current_header

@@ -9,20 +9,20 @@ import numpy as np
 import pymc as pm
 from pytensor.graph import Variable
 
-from pymc_regen._bridge.edits.editor import edited
-from pymc_regen._bridge.flat_model import flat_model
-from pymc_regen._bridge.models import ModelLike, is_bambi, is_model, pymc_model
-from pymc_regen._bridge.tilts.laws import Law, PriorTilts, read_law
-from pymc_regen._bridge.tilts.observations import Observations, observations_of
-from pymc_regen._bridge.tilts.walls import bounding_elements
 from pymc_regen._compat import Trace
+from pymc_regen._importance.moving import Mover, NotMovableError
+from pymc_regen._importance.normalising import seeded_by
+from pymc_regen._importance.result import writer_for
+from pymc_regen._importance.runs import Run
+from pymc_regen._importance.values import some_columns
+from pymc_regen._importance.weighing import check_comparable
+from pymc_regen._model.edits.editor import edited
+from pymc_regen._model.flat_model import flat_model
+from pymc_regen._model.models import ModelLike, is_bambi, is_model, pymc_model
+from pymc_regen._model.ratios.laws import Law, PriorRatios, read_law
+from pymc_regen._model.ratios.observations import Observations, observations_of
+from pymc_regen._model.ratios.walls import bounding_elements
 from pymc_regen._problems import Problem, problem
-from pymc_regen._reweight.moving import Mover, NotMovableError
-from pymc_regen._reweight.normalising import seeded_by
-from pymc_regen._reweight.result import writer_for
-from pymc_regen._reweight.runs import Run
-from pymc_regen._reweight.values import some_columns
-from pymc_regen._reweight.weighing import check_comparable
 from pymc_regen._sampling.arguments import seed_of
 from pymc_regen._summaries.column_checks import estimate_problems
 from pymc_regen._summaries.run_checks import run_problems
@@ -66,7 +66,7 @@ class Asker:
 
     def __init__(self, run: Run, seed: int) -> None:
         self.run, self.seed = run, seed
-        self.priors = PriorTilts(run.flat)
+        self.priors = PriorRatios(run.flat)
         self._observations: dict[str, Observations] = {}
         self._walls: dict[str, Array] = {}
 

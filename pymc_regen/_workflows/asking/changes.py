@@ -4,8 +4,8 @@ from typing import NamedTuple, TypeAlias
 
 import pymc as pm
 
-from pymc_regen._bridge.conventions import Convention
-from pymc_regen._bridge.tilts.laws import Law
+from pymc_regen._model.conventions import Convention
+from pymc_regen._model.ratios.laws import Law
 from pymc_regen._types import Array
 
 

@@ -8,8 +8,8 @@ from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from pymc_regen._importance.moving import NotMovableError
 from pymc_regen._progress import progress
-from pymc_regen._reweight.moving import NotMovableError
 from pymc_regen._sampling.arguments import check_executor, core_count
 from pymc_regen._sampling.execution.workers import Workers
 from pymc_regen._workflows.asking.asker import Asker

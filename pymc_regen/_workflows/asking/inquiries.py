@@ -6,17 +6,17 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import pymc as pm
 
-from pymc_regen._bridge.fast_density import FastDensity, fast_density
-from pymc_regen._bridge.flat_model import FlatModel
-from pymc_regen._bridge.tilts.term import Tilt
+from pymc_regen._importance.moving import Moved, Mover, NotMovableError
+from pymc_regen._importance.runs import Run
+from pymc_regen._importance.values import OutOfReachError
+from pymc_regen._model.fast_density import FastDensity, fast_density
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.ratios.term import LogRatio
 from pymc_regen._problems import Problem, RegenWarning
-from pymc_regen._reentry.between.draw_map import efficiency
-from pymc_regen._reweight.moving import Moved, Mover, NotMovableError
-from pymc_regen._reweight.runs import Run
-from pymc_regen._reweight.values import OutOfReachError
 from pymc_regen._sampling.reporting import quietly
 from pymc_regen._summaries.weight_checks import clearly_light, weight_problems
 from pymc_regen._trace.reweighted import with_weights
+from pymc_regen._transport.between.draw_map import efficiency
 from pymc_regen._types import Array
 from pymc_regen._workflows.choose_route import WITH_A_MAP, WITHOUT_A_MAP, Inquiry
 from pymc_regen._workflows.edit_model import prepared
@@ -83,7 +83,7 @@ class TiltInquiry(SharedInquiry):
     def __init__(
         self,
         run: Run,
-        tilt: Tilt,
+        tilt: LogRatio,
         model: Callable[[], pm.Model],
         rng: np.random.Generator,
         mover: Callable[[], Mover],

@@ -11,12 +11,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.graph.traversal import ancestors
 
-from pymc_regen._bridge.conventions import Convention
-from pymc_regen._bridge.flat_model import FlatModel
-from pymc_regen._bridge.hierarchy import top_level_priors
-from pymc_regen._bridge.joint_density import Values
-from pymc_regen._reweight.result import writer_for
-from pymc_regen._reweight.runs import Run
+from pymc_regen._importance.result import writer_for
+from pymc_regen._importance.runs import Run
+from pymc_regen._model.conventions import Convention
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.hierarchy import top_level_priors
+from pymc_regen._model.joint_density import Values
 from pymc_regen._summaries.claims import parse_claim
 from pymc_regen._summaries.columns import Columns, FilterVars, VarNames
 from pymc_regen._summaries.per_draw import per_draw

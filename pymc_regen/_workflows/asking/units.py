@@ -10,13 +10,13 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_regen._bridge.alternatives.groups import groupings
-from pymc_regen._bridge.graphs import held_value
-from pymc_regen._bridge.joint_density import Values
-from pymc_regen._bridge.tilts.observations import Observations
 from pymc_regen._compat import get_group
 from pymc_regen._display import listing
-from pymc_regen._reweight.runs import Run
+from pymc_regen._importance.runs import Run
+from pymc_regen._model.alternatives.groups import groupings
+from pymc_regen._model.graphs import held_value
+from pymc_regen._model.joint_density import Values
+from pymc_regen._model.ratios.observations import Observations
 from pymc_regen._trace.write import GroupWriter, labels_of
 from pymc_regen._types import Array
 

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_regen._bridge.joint_density import Values
 from pymc_regen._estimators.functionals import standard_deviation
 from pymc_regen._estimators.ratio import Estimate
 from pymc_regen._estimators.surface import difference, from_residuals
+from pymc_regen._importance.runs import Run
+from pymc_regen._importance.values import some_columns
+from pymc_regen._model.joint_density import Values
 from pymc_regen._problems import Problem
-from pymc_regen._reweight.runs import Run
-from pymc_regen._reweight.values import some_columns
 from pymc_regen._summaries.column_checks import ColumnChecks
 from pymc_regen._summaries.expectation import FEW_EVENTS
 from pymc_regen._summaries.run_checks import run_problems

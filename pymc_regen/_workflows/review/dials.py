@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_regen._bridge.alternatives import NotAskableError
-from pymc_regen._bridge.alternatives.priors import Dial, location_dial, scale_dial, width
+from pymc_regen._importance.moving import NotMovableError
+from pymc_regen._model.alternatives import NotAskableError
+from pymc_regen._model.alternatives.priors import Dial, location_dial, scale_dial, width
 from pymc_regen._problems import Problem
-from pymc_regen._reweight.moving import NotMovableError
 from pymc_regen._workflows.asking.asker import Asker
 from pymc_regen._workflows.asking.changes import OtherPriors
 from pymc_regen._workflows.asking.watch import Reading, Watch

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_regen._bridge.joint_density import Values
 from pymc_regen._estimators.crossing import DECISIVE, Point
+from pymc_regen._model.joint_density import Values
 from pymc_regen._problems import Problem
 from pymc_regen._trace.read import Draws
 from pymc_regen._types import Array

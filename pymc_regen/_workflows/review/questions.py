@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_regen._bridge.alternatives import NotAskableError, priors
-from pymc_regen._bridge.alternatives.groups import groupings
-from pymc_regen._bridge.alternatives.likelihoods import other_likelihood
-from pymc_regen._bridge.edits.editor import edited, unknown_name
-from pymc_regen._bridge.hierarchy import top_level_priors
-from pymc_regen._bridge.models import is_model
-from pymc_regen._bridge.tilts.laws import Law, family_of
-from pymc_regen._bridge.tilts.observations import InseparableError
 from pymc_regen._display import listing
-from pymc_regen._reweight.runs import Run
+from pymc_regen._importance.runs import Run
+from pymc_regen._model.alternatives import NotAskableError, priors
+from pymc_regen._model.alternatives.groups import groupings
+from pymc_regen._model.alternatives.likelihoods import other_likelihood
+from pymc_regen._model.edits.editor import edited, unknown_name
+from pymc_regen._model.hierarchy import top_level_priors
+from pymc_regen._model.models import is_model
+from pymc_regen._model.ratios.laws import Law, family_of
+from pymc_regen._model.ratios.observations import InseparableError
 from pymc_regen._types import Array
 from pymc_regen._workflows.asking.asker import Asker
 from pymc_regen._workflows.asking.changes import Change, OtherModel, OtherPriors, Without

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_regen._bridge.hierarchy import top_level_priors
 from pymc_regen._estimators.crossing import Point
+from pymc_regen._importance.runs import Run
+from pymc_regen._model.hierarchy import top_level_priors
 from pymc_regen._problems import Problem, by_kind
-from pymc_regen._reweight.runs import Run
 from pymc_regen._summaries.table import with_warnings
 from pymc_regen._types import Array
 from pymc_regen._workflows.asking.asker import Asker, run_doubts, unanswered

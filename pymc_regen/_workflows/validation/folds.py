@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_regen._bridge.tilts.observations import InseparableError, Observations
+from pymc_regen._model.ratios.observations import InseparableError, Observations
 from pymc_regen._sampling.arguments import whole_number
 from pymc_regen._types import Array
 from pymc_regen._workflows.asking.units import Units, per_element

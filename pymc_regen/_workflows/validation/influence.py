@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_regen._bridge.models import ModelLike
-from pymc_regen._bridge.tilts.observations import observed_name
 from pymc_regen._compat import Trace
 from pymc_regen._estimators.folds import WeightColumns
+from pymc_regen._model.models import ModelLike
+from pymc_regen._model.ratios.observations import observed_name
 from pymc_regen._problems import Problem
 from pymc_regen._summaries.columns import FilterVars, VarNames
 from pymc_regen._summaries.table import with_warnings

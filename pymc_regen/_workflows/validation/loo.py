@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_regen._bridge.models import ModelLike
-from pymc_regen._bridge.tilts.observations import observed_name
 from pymc_regen._compat import Trace
+from pymc_regen._model.models import ModelLike
+from pymc_regen._model.ratios.observations import observed_name
 from pymc_regen._problems import by_kind, warn
 from pymc_regen._types import Array, Seed
 from pymc_regen._workflows.asking.asker import Asker, open_run, run_doubts

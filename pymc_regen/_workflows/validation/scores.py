@@ -14,9 +14,9 @@ from pymc_regen._estimators.health import pareto_shape, weight_shape
 from pymc_regen._estimators.ratio import Weights, norm
 from pymc_regen._estimators.reverse_logistic import NotConnectedError
 from pymc_regen._problems import Problem, problem
-from pymc_regen._reentry.between.draw_map import efficiency
 from pymc_regen._sampling.reporting import quietly
 from pymc_regen._summaries.weight_checks import LARGEST_PARETO_K, WeightJudge, clearly_light
+from pymc_regen._transport.between.draw_map import efficiency
 from pymc_regen._types import Array
 from pymc_regen._workflows.asking.asker import Asker, run_doubts, unanswered
 from pymc_regen._workflows.asking.changes import Without

@@ -1,0 +1,154 @@
+"""The base density: runs as one mixture, by which a target's density is divided."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_regen._estimators.ratio import Weights
+from pymc_regen._estimators.reverse_logistic import (
+    RunMixture,
+    connected_groups,
+    fit_mixture,
+    name_groups,
+)
+from pymc_regen._estimators.tours import Tours
+from pymc_regen._importance.normalising import Correction, mass_ratios, seeded_by
+from pymc_regen._importance.runs import Runs, check_distinct, seed_problems
+from pymc_regen._importance.values import some_columns
+from pymc_regen._model.joint_density import Values
+from pymc_regen._problems import Problem, located, problem
+from pymc_regen._summaries.run_checks import run_problems
+from pymc_regen._types import Array
+
+Shares: TypeAlias = Literal["draws", "evidence"]
+
+#: With fewer tours in common, a ratio of two constants rests on a few of them.
+_FEW_SHARED_TOURS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Base:
+    """The mixture, and what is known of the error of its constants.
+
+    ``residuals`` has a column for each log constant, and its rows are independent parts of their
+    errors. ``slopes`` and ``terms`` carry those errors into the weights: see `Weights`.
+    """
+
+    mixture: RunMixture
+    residuals: Array
+    slopes: Array | None = None
+    terms: Array | None = None
+    problems: list[Problem] = field(default_factory=list)
+
+
+def check_mixture(mixture: Shares) -> None:
+    if mixture not in ("draws", "evidence"):
+        raise ValueError(f"mixture must be 'draws' or 'evidence', not {mixture!r}.")
+
+
+def find_base(
+    runs: Runs,
+    log_constants: ArrayLike | None = None,
+    first_stage: Runs | None = None,
+    normalise: bool = True,
+) -> Base:
+    """Take the ratios of the runs' constants as given, from a first stage, or from the runs."""
+    tours, count = runs.draws.tours, len(runs.each)
+    worth = _worth(runs)
+    everything = runs.each + (first_stage.each if first_stage else [])
+    problems = runs.problems + seed_problems(everything)
+    if log_constants is not None or count == 1:
+        given = np.zeros(1) if log_constants is None else np.asarray(log_constants, dtype=float)
+        # Marginal likelihoods are those of normalised priors, and the densities are as written.
+        masses = [Correction()] * count
+        if normalise and count > 1:
+            masses = mass_ratios([run.flat for run in runs.each], seeded_by(runs.each[0].values))
+        written = given + [mass.value for mass in masses]
+        mixture = RunMixture(runs.log_densities, tours.run_sizes, written, worth=worth)
+        problems += contradictions(mixture, tours) + [p for m in masses for p in m.problems]
+        if not (residuals := np.diag([mass.se for mass in masses])).any():
+            return Base(mixture, np.zeros((1, count)), problems=problems)
+        return Base(mixture, residuals, np.repeat(residuals, tours.run_sizes, 0), problems=problems)
+
+    if first_stage is None:
+        mixture, links = fit_constants(runs.log_densities, tours, runs.names, worth)
+        terms = mixture.influence()
+        return Base(mixture, tours.sum(terms), mixture.membership.T, terms, problems + links)
+
+    check_distinct(everything)
+    earlier = first_stage.draws
+    fitted, links = fit_constants(
+        first_stage.log_densities, earlier.tours, runs.names, _worth(first_stage)
+    )
+    residuals = earlier.tours.sum(fitted.influence())
+    # A run's weights are proportional to its constant (eq. 2.20).
+    slopes = np.repeat(np.asarray(np.linalg.qr(residuals, mode="r")).T, tours.run_sizes, axis=0)
+    problems += links + located("First stage", first_stage.problems + run_problems(earlier))
+    mixture = RunMixture(runs.log_densities, tours.run_sizes, fitted.log_constants, worth=worth)
+    return Base(mixture, residuals, slopes, problems=problems)
+
+
+def by_evidence(base: Base, runs: Runs) -> Base:
+    """With shares in proportion to the constants (Tan, Doss and Hobert 2015, eq. 2.18)."""
+    constants, sizes = base.mixture.log_constants, base.mixture.sizes
+    mixture = RunMixture(runs.log_densities, sizes, constants, constants)
+    if base.terms is None:
+        return replace(base, mixture=mixture)
+    return replace(base, mixture=mixture, slopes=np.repeat(np.eye(len(sizes)), sizes, axis=0))
+
+
+def _worth(runs: Runs) -> Array:
+    return worth_of_runs(runs.values, runs.draws.tours) if len(runs.each) > 1 else np.ones(1)
+
+
+def worth_of_runs(values: Values, tours: Tours) -> Array:
+    """What a draw of each run counts for: its effective share, beside the best run's.
+
+    Twice that, up to one, cannot do worse than leaving the run out, and leaves runs that mix about
+    equally well with the equal weights that their estimated shares would only disturb.
+    """
+    parts = np.split(some_columns(values)[0], np.cumsum(tours.run_sizes)[:-1])
+    shares = np.zeros(tours.runs)
+    for run, part in enumerate(parts):
+        ess = np.minimum(Weights(tours.only(run)).mean(part).ess, len(part))
+        shares[run] = 1 / np.mean(len(part) / np.where(ess > 1, ess, 1))
+    return np.minimum(1, 2 * shares / shares.max())
+
+
+def fit_constants(
+    log_densities: Array, tours: Tours, names: Sequence[str], worth: Array
+) -> tuple[RunMixture, list[Problem]]:
+    """Reverse logistic regression, with a warning if the runs connect through too few draws."""
+    mixture = fit_mixture(log_densities, tours.run_sizes, names, worth)
+    if len(groups := weakly_linked(mixture, tours)) == 1:
+        return mixture, []
+    cause = (
+        f"These groups of runs barely overlap, {name_groups(groups, names)}, so the errors between "
+        "them may be too small"
+    )
+    return mixture, [problem("poor_overlap", "runs", cause, "add runs that lie between them")]
+
+
+def weakly_linked(mixture: RunMixture, tours: Tours) -> list[Array]:
+    """The groups of runs between which few tours are shared; one group if all is well."""
+    rates = np.sqrt(np.bincount(tours.run) / mixture.sizes)
+    # Long tours can hold many independent draws, and batches always do.
+    rates = np.maximum(rates, 0.1)
+    return connected_groups(mixture.shared_draws * np.outer(rates, rates) >= _FEW_SHARED_TOURS)
+
+
+def contradictions(mixture: RunMixture, tours: Tours) -> list[Problem]:
+    """Under the right constants, each run is expected to have made as many draws as it did."""
+    sums = mixture.worth[tours.run, None] * tours.centre(tours.sum(mixture.membership.T))
+    errors = np.linalg.norm(sums, axis=0)
+    if np.all(np.abs(mixture.excess) < 5 * errors + 3):
+        return []
+    cause = "The draws contradict log_constants, so the results are biased"
+    remedy = (
+        "pass each model's log marginal likelihood, in order, or leave them out to have them "
+        "estimated"
+    )
+    return [problem("wrong_constants", "log_constants", cause, remedy)]

@@ -1,0 +1,202 @@
+"""Bayes factors with standard errors."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_regen._compat import Trace, get_group
+from pymc_regen._display import Report, Rows, with_error
+from pymc_regen._estimators.ratio import Estimate
+from pymc_regen._importance.base import Shares
+from pymc_regen._importance.marginal_likelihood import bridge
+from pymc_regen._importance.normalising import (
+    HALF_WIDTH,
+    Correction,
+    note_rows,
+    of_bayes_factor,
+    seeded_by,
+)
+from pymc_regen._importance.runs import Run, seed_problems
+from pymc_regen._importance.weighing import Models, Target, sampled_model, weigh
+from pymc_regen._model.flat_model import FlatModel, flat_model
+from pymc_regen._model.models import is_model
+from pymc_regen._problems import Problem, from_json, located, to_json
+from pymc_regen._summaries.column_checks import estimate_problems
+from pymc_regen._summaries.run_checks import run_problems
+from pymc_regen._summaries.weight_checks import nearly_even
+from pymc_regen._trace.format import FACTOR_ATTR, WEIGHTED_STATS
+from pymc_regen._trace.read import Draws
+from pymc_regen._trace.upgrade import Json
+from pymc_regen._trace.write import data_arrays
+
+_ROUNDING_ERROR = 1e-8
+
+
+@dataclass(frozen=True, repr=False)
+class BayesFactor(Report):
+    """The target's marginal likelihood over the sampled model's.
+
+    Attributes
+    ----------
+    log_estimate, log_se : float
+        The logarithm of the factor, and its Monte Carlo standard error.
+    log_interval : tuple of float
+        A 95% confidence interval for that logarithm.
+    problems : list of Problem
+        Why not to trust the error; empty if all is well.
+    method : str
+        Whether the error is regenerative or from batch means.
+    corrections : list of str
+        The priors that were scaled to a mass of one, and what that added to the logarithm.
+    route : str
+        ``"weights"``, ``"move"`` or ``"sample"``, as in :func:`what_if`.
+    predictive : bool
+        True if the models' observations differ. The ratio is then a predictive density: that of
+        added observations given the others, or the inverse of that of dropped ones.
+    """
+
+    log_estimate: float
+    log_se: float
+    log_interval: tuple[float, float]
+    problems: list[Problem]
+    method: str
+    corrections: list[str] = field(default_factory=list)
+    route: str = "weights"
+    predictive: bool = False
+
+    @property
+    def estimate(self) -> float:
+        """The factor itself, which can overflow where its logarithm does not."""
+        with np.errstate(over="ignore"):
+            return float(np.exp(self.log_estimate))
+
+    @property
+    def se(self) -> float:
+        """The standard error of the factor itself."""
+        return self.log_se and self.estimate * self.log_se
+
+    def _contents(self) -> tuple[str, Sequence[tuple[str, str]], Sequence[str]]:
+        if not np.isfinite(self.log_se):
+            rows = [("factor", "could not be estimated")]
+        elif abs(self.log_estimate) < 700:
+            rows = [("factor", with_error(self.estimate, self.se))]
+        else:  # beyond floating point
+            rows = [("factor", f"about 1e{self.log_estimate / np.log(10):+.0f}")]
+        if np.isfinite(self.log_se):
+            rows.append(("log factor", with_error(self.log_estimate, self.log_se)))
+        name = "Predictive density, the target's data over the model's"
+        return name if self.predictive else "Bayes factor, target over model", rows, self.problems
+
+    def _details(self) -> Rows:
+        return [("errors", self.method), *note_rows(self.corrections)]
+
+
+def weighed(
+    data: Trace | Sequence[Trace],
+    target: Target,
+    model: Models,
+    log_constants: ArrayLike | None,
+    first_stage: Sequence[Trace] | None,
+    normalise: bool,
+    mixture: Shares = "draws",
+) -> BayesFactor:
+    """From plain weights, on one run or several."""
+    draws = weigh(data, target, model, log_constants, first_stage, normalise, mixture)
+    return from_weights(draws, _correction(draws, target, model, normalise))
+
+
+def stored_with(result: Trace, normalise: bool) -> BayesFactor:
+    """The factor that ``what_if`` stored with its result."""
+    stats = get_group(result, WEIGHTED_STATS)
+    if stats is None or FACTOR_ATTR not in stats.attrs or not normalise:
+        raise TypeError(
+            "Pass the run and a target. Only a result of rg.what_if has a factor with it, and "
+            "that is of normalised priors."
+        )
+    stored = json.loads(stats.attrs[FACTOR_ATTR])
+    if "error" in stored:
+        raise ValueError(stored["error"])
+    lower, upper = stored["log_interval"]
+    return BayesFactor(
+        stored["log_estimate"],
+        stored["log_se"],
+        (lower, upper),
+        from_json(stored["problems"]),
+        stored["method"],
+        stored["corrections"],
+        stored["route"],
+        stored["predictive"],
+    )
+
+
+def as_stored(factor: BayesFactor) -> Json:
+    return {
+        "log_estimate": factor.log_estimate,
+        "log_se": factor.log_se,
+        "log_interval": factor.log_interval,
+        "problems": to_json(factor.problems),
+        "method": factor.method,
+        "corrections": factor.corrections,
+        "route": factor.route,
+        "predictive": factor.predictive,
+    }
+
+
+def _correction(draws: Draws, target: Target, model: Models, normalise: bool) -> Correction:
+    """Log ratios are of normalised densities already. A list's first model is the denominator."""
+    if isinstance(model, list | tuple):
+        model = model[0]
+    elif not is_model(target):
+        return Correction()
+    other = flat_model(target) if is_model(target) else None
+    rng = seeded_by({"weights": np.asarray(draws.weights.log_weights)})
+    return of_bayes_factor(flat_model(sampled_model(model, target)), other, rng, normalise)
+
+
+def from_weights(draws: Draws, correction: Correction) -> BayesFactor:
+    estimate, problems = draws.weights.log_mean_weight(), run_problems(draws)
+    if not problems and estimate.se.item() > _ROUNDING_ERROR and not nearly_even(draws.weights):
+        problems = estimate_problems(estimate, ["the weights"])
+    return from_estimate(estimate, correction, problems, draws.method)
+
+
+def from_estimate(
+    estimate: Estimate, correction: Correction, problems: list[Problem], method: str
+) -> BayesFactor:
+    value, se, lower, upper = (
+        x.item() for x in (estimate.value, estimate.se, *estimate.interval())
+    )
+    corrected = correction.apply(value, se, (lower, upper))
+    return BayesFactor(*corrected, correction.problems + problems, method, correction.notes)
+
+
+def of_two_traces(data: Trace, other: Trace, models: Models, normalise: bool) -> BayesFactor:
+    if not isinstance(models, list | tuple) or len(models) != 2:
+        raise TypeError("To compare two traces, pass their two models: model=[model, target].")
+    first, second = Run.read(data, models[0]), Run.read(other, models[1])
+    rng = seeded_by(first.values)
+    correction = of_bayes_factor(first.flat, second.flat, rng, normalise, same_draws=False)
+    factor = between_runs(first, second, correction)
+    return replace(factor, predictive=observations_differ(first.flat, second.flat))
+
+
+def between_runs(first: Run, second: Run, correction: Correction) -> BayesFactor:
+    """From the marginal likelihood of each."""
+    base, target = (bridge(run, Correction()) for run in (first, second))
+    value, se = target.estimate - base.estimate, math.hypot(base.se, target.se)
+    corrected = correction.apply(value, se, (value - HALF_WIDTH * se, value + HALF_WIDTH * se))
+    problems = located("Model", base.problems) + located("Target", target.problems)
+    problems += correction.problems + seed_problems([first, second])
+    method = " and ".join(dict.fromkeys([base.method, target.method]))
+    return BayesFactor(*corrected, problems, method, correction.notes, route="sample")
+
+
+def observations_differ(base: FlatModel, target: FlatModel) -> bool:
+    """In their values, whatever their names and their order."""
+    groups = (data_arrays(flat.model)["observed_data"].values() for flat in (base, target))
+    ours, theirs = (np.sort(np.concatenate([[], *map(np.ravel, group)])) for group in groups)
+    return not np.array_equal(ours, theirs)

@@ -1,0 +1,142 @@
+"""Sampled runs, each paired with the model that made it. The pairing is checked once, here."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_regen._compat import Trace
+from pymc_regen._importance.pairing import check_same_data, identity_problems, in_convention
+from pymc_regen._importance.values import free_values, log_density
+from pymc_regen._model.flat_model import FlatModel, flat_model
+from pymc_regen._model.models import ModelLike
+from pymc_regen._problems import Problem, located, problem
+from pymc_regen._trace.read import Draws, read
+from pymc_regen._trace.reweighted import join_runs
+from pymc_regen._trace.schema import read_settings
+from pymc_regen._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """``values`` holds the model's free variables, and ``problems`` any doubt that it made them."""
+
+    trace: Trace
+    draws: Draws
+    flat: FlatModel
+    values: dict[str, Array]
+    problems: list[Problem]
+
+    @classmethod
+    def read(cls, trace: Trace, model: ModelLike | None) -> "Run":
+        """Refuse a model that cannot have made the trace."""
+        flat = flat_model(model)
+        flat.check_regenerable()
+        draws = in_convention(unweighted(trace), flat)
+        check_same_data(trace, flat)  # first, as new data may have resized a variable
+        values = free_values(draws, flat)
+        return cls(trace, draws, flat, values, identity_problems(trace, draws, flat, values))
+
+    @cached_property
+    def logp(self) -> Array:
+        """The model's joint log density at its draws, on the constrained space."""
+        return log_density(self.flat.joint, self.values, sampled=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """Independent runs of models with the same free variables. One run is a list of one.
+
+    If they were ``listed``, `draws` lays them end to end; a lone trace keeps its chains.
+    """
+
+    each: list[Run]
+    listed: bool
+
+    @classmethod
+    def read(
+        cls, data: Trace | Sequence[Trace], model: ModelLike | Sequence[ModelLike] | None
+    ) -> "Runs":
+        if not isinstance(data, list | tuple):
+            return cls([Run.read(data, model)], listed=False)
+        if not (isinstance(model, list | tuple) and len(model) == len(data) > 0):
+            raise TypeError(f"For a list of {len(data)} runs, pass model= a list of their models.")
+        runs = [Run.read(trace, own) for trace, own in zip(data, model, strict=True)]
+        check_distinct(runs)
+        return cls(runs, listed=True)
+
+    @property
+    def names(self) -> list[str]:
+        return [f"run {number}" for number in range(len(self.each))]
+
+    @cached_property
+    def draws(self) -> Draws:
+        if not self.listed:
+            return self.each[0].draws
+        first, *others = (run.draws.posterior for run in self.each)
+        shared = [
+            str(name)
+            for name, variable in first.data_vars.items()
+            if all(name in o and o[name].shape[2:] == variable.shape[2:] for o in others)
+        ]
+        return join_runs([run.draws for run in self.each], shared)
+
+    @property
+    def values(self) -> dict[str, Array]:
+        """The free variables of all runs, end to end."""
+        return {
+            n: np.concatenate([run.values[n] for run in self.each]) for n in self.each[0].values
+        }
+
+    @cached_property
+    def log_densities(self) -> Array:
+        """Each run's model at the draws of all, with a row for each model."""
+        rows = [
+            [
+                other.logp if other is run else _foreign_logp(run.flat, other.draws)
+                for other in self.each
+            ]
+            for run in self.each
+        ]
+        return np.array([np.concatenate(row) for row in rows])
+
+    @property
+    def problems(self) -> list[Problem]:
+        if not self.listed:
+            return self.each[0].problems
+        found = [located(f"Run {n}", run.problems) for n, run in enumerate(self.each)]
+        return [p for own in found for p in own]
+
+
+def unweighted(trace: Trace) -> Draws:
+    draws = read(trace)
+    if draws.reweighted:
+        raise ValueError("This result is reweighted already. Pass the original trace.")
+    return draws
+
+
+def check_distinct(runs: Sequence[Run]) -> None:
+    """Refuse the same draws twice over."""
+    keys = {hash(tuple(array.tobytes() for array in run.values.values())) for run in runs}
+    if len(keys) < len(runs):
+        raise ValueError(
+            "The same draws were passed twice, which would make the errors too small. Every run, "
+            "in both stages, needs a seed of its own."
+        )
+
+
+def seed_problems(runs: Sequence[Run]) -> list[Problem]:
+    """A warning if runs that must be independent were driven by the same random numbers."""
+    seeds = [s.seed for run in runs if (s := read_settings(run.draws.stats.attrs)) is not None]
+    if len(set(seeds)) == len(seeds):
+        return []
+    cause = (
+        "Some runs had the same random_seed, so their errors are correlated and the standard "
+        "errors are wrong"
+    )
+    return [problem("shared_seed", "runs", cause, "give each run a seed of its own")]
+
+
+def _foreign_logp(flat: FlatModel, draws: Draws) -> Array:
+    return log_density(flat.joint, free_values(draws, flat), sampled=False)

@@ -1,0 +1,192 @@
+"""The priors that a reviewer would try in place of a given one."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from pymc_regen._model.alternatives import NotAskableError
+from pymc_regen._model.ratios.laws import Law
+from pymc_regen._types import Array
+
+_NU = 3.0
+_SCALES = dict.fromkeys(["Normal", "StudentT", "LogNormal", "TruncatedNormal"], "sigma")
+_SCALES |= dict.fromkeys(["HalfNormal", "HalfStudentT", "ZeroSumNormal"], "sigma")
+_SCALES |= {"Cauchy": "beta", "HalfCauchy": "beta", "Laplace": "b", "Logistic": "s"}
+_LOCATIONS = dict.fromkeys(["Normal", "StudentT", "LogNormal", "TruncatedNormal"], "mu")
+_LOCATIONS |= {"Cauchy": "alpha", "Laplace": "mu", "Logistic": "mu"}
+_MATRICES = {"MvNormal": "cov", "MvStudentT": "scale"}
+
+
+def scaled(law: Law, factor: float) -> Law:
+    """About ``factor`` times as wide, round the same centre."""
+    family, squared = law.family, factor**2
+    if family in _SCALES:
+        return law.but(**{_SCALES[family]: law[_SCALES[family]] * factor})
+    if family in _MATRICES:
+        return law.but(**{_MATRICES[family]: law[_MATRICES[family]] * squared})
+    if family == "Exponential":
+        return law.but(lam=law["lam"] / factor)
+    if family == "Gamma":  # The mode stays, so that a wider prior gets no spike at zero.
+        peaked = law["alpha"] > 1
+        alpha = np.where(peaked, 1 + (law["alpha"] - 1) / squared, law["alpha"])
+        return law.but(alpha=alpha, beta=law["beta"] / np.where(peaked, squared, factor))
+    if family == "InverseGamma":
+        return law.but(alpha=law["alpha"] / squared, beta=law["beta"] / squared)
+    if family == "Weibull":
+        return law.but(alpha=law["alpha"] / factor)
+    if family == "Dirichlet":
+        return law.but(a=law["a"] / factor)
+    if (beta := _as_beta(law)) is not None:
+        return beta.but(alpha=beta["alpha"] / factor, beta=beta["beta"] / factor)
+    if family == "Uniform":
+        lower, upper = law["lower"], law["upper"]
+        if factor > 1 and _is_correlation(law):
+            raise NotAskableError("−1 and 1 are likely to be the variable's natural limits")
+        centre = np.where(lower == 0, 0, (lower + upper) / 2)  # A scale must stay positive.
+        wide = {
+            "lower": centre + factor * (lower - centre),
+            "upper": centre + factor * (upper - centre),
+        }
+        return law.but(
+            **wide | ({"lower": np.maximum(wide["lower"], 0)} if np.all(lower >= 0) else {})
+        )
+    raise NotAskableError(f"a {family} prior has no scale")
+
+
+def moved(law: Law, steps: float) -> Law:
+    """With its centre moved by about ``steps`` of its own scale."""
+    family = law.family
+    if family in _LOCATIONS:
+        return law.but(
+            **{_LOCATIONS[family]: law[_LOCATIONS[family]] + steps * law[_SCALES[family]]}
+        )
+    if family in _MATRICES:
+        spread = np.sqrt(np.diagonal(law[_MATRICES[family]], axis1=-2, axis2=-1))
+        return law.but(mu=law["mu"] + steps * spread)
+    if family in ("Gamma", "InverseGamma", "Weibull"):
+        stretch = np.exp(steps * np.minimum(_log_moments(law)[1], 1))
+        return law.but(beta=law["beta"] / stretch if family == "Gamma" else law["beta"] * stretch)
+    if family == "Bernoulli":
+        return law.but(p=special.expit(special.logit(law["p"]) + steps))
+    if (beta := _as_beta(law)) is not None:
+        a, b = beta["alpha"], beta["beta"]
+        spread = np.minimum(np.sqrt(special.polygamma(1, a) + special.polygamma(1, b)), 1)
+        mean = special.expit(np.log(a / b) + steps * spread)
+        return beta.but(alpha=mean * (a + b), beta=(1 - mean) * (a + b))
+    if family == "Uniform" and np.all(law["lower"] < 0) and not _is_correlation(law):
+        step = steps * (law["upper"] - law["lower"]) / np.sqrt(12)
+        return law.but(lower=law["lower"] + step, upper=law["upper"] + step)
+    raise NotAskableError(f"this {family} prior has no location that is free to move")
+
+
+def peaks_at_zero(law: Law) -> bool:
+    return law.family == "Exponential" or law.family.startswith("Half")
+
+
+def away_from_zero(law: Law) -> Law:
+    """For a prior that peaks at zero, one with the same median that vanishes there."""
+    if law.family == "Exponential":
+        median = np.log(2) / law["lam"]
+    else:
+        nu = {"HalfNormal": np.inf, "HalfCauchy": 1}.get(law.family) or law["nu"]
+        median = stats.t.ppf(0.75, nu) * law[_SCALES[law.family]]
+    return Law.of("Gamma", alpha=2, beta=stats.gamma.median(2) / median)
+
+
+def heavier(law: Law) -> Law:
+    """With the same centre and scale, and heavier tails."""
+    family = law.family
+    if "nu" in law.parameters and np.all(law["nu"] > 1):
+        return law.but(nu=np.where(law["nu"] > 2 * _NU, _NU, 1.0))
+    if family in ("Normal", "Laplace", "Logistic"):
+        sigma = 1.6 * law["s"] if family == "Logistic" else law[_SCALES[family]]  # like quartiles
+        return Law.of("StudentT", nu=_NU, mu=law["mu"], sigma=sigma)
+    if family in ("HalfNormal", "Exponential"):
+        sigma = law["sigma"] if family == "HalfNormal" else 1 / law["lam"]
+        return Law.of("HalfStudentT", nu=_NU, sigma=sigma)
+    if family == "MvNormal":
+        return Law.of("MvStudentT", nu=_NU, mu=law["mu"], scale=law["cov"])
+    if family in ("Gamma", "Weibull") and np.all(law["alpha"] >= 0.5):
+        mean, sd = _log_moments(law)
+        return Law.of("LogNormal", mu=mean, sigma=sd)
+    if family == "LogNormal":
+        alpha = 0.5 + 1 / law["sigma"] ** 2
+        return Law.of("InverseGamma", alpha=alpha, beta=np.exp(law["mu"] + special.digamma(alpha)))
+    if family in ("Uniform", "Beta", "Dirichlet", "Bernoulli"):
+        raise NotAskableError(f"a {family} prior is bounded, so it has no tails")
+    if family in ("TruncatedNormal", "ZeroSumNormal"):
+        raise NotAskableError(f"{family} has no usual counterpart with heavier tails")
+    raise NotAskableError(f"this {family} prior has very heavy tails already")
+
+
+class Dial(NamedTuple):
+    """A family of priors along one number. ``steps`` from the sampled prior gives a ``law``.
+
+    ``value`` turns steps into the number that a user knows, which is called ``parameter``.
+    """
+
+    parameter: str
+    law: Callable[[float], Law]
+    value: Callable[[float], float]
+
+
+def scale_dial(law: Law, factor: float) -> Dial:
+    """A step multiplies the scale by ``factor``."""
+    name = _SCALES.get(law.family, "")
+    is_number = bool(name) and not law[name].ndim
+    unit = float(law[name]) if is_number else 1.0
+    return Dial(
+        "scale" if is_number else "scale factor",
+        partial(_scaled_by_steps, law, factor),
+        partial(_geometric, unit, factor),
+    )
+
+
+def location_dial(law: Law) -> Dial:
+    name = _LOCATIONS.get(law.family, "")
+    if name and not (law[name].ndim or law[_SCALES[law.family]].ndim):
+        line = partial(_linear, float(law[name]), float(law[_SCALES[law.family]]))
+        return Dial("location", partial(moved, law), line)
+    return Dial("shift in scales", partial(moved, law), partial(_linear, 0, 1))
+
+
+def width(law: Law) -> float | None:
+    """The scale, if it is in the units of the variable."""
+    if law.family == "Exponential":
+        return float(np.max(1 / law["lam"]))
+    in_own_units = law.family in _SCALES and law.family != "LogNormal"
+    return float(np.max(law[_SCALES[law.family]])) if in_own_units else None
+
+
+def _scaled_by_steps(law: Law, factor: float, steps: float) -> Law:
+    return scaled(law, factor**steps)
+
+
+def _geometric(unit: float, factor: float, steps: float) -> float:
+    return unit * factor**steps
+
+
+def _linear(start: float, slope: float, steps: float) -> float:
+    return start + slope * steps
+
+
+def _as_beta(law: Law) -> Law | None:
+    if law.family == "Uniform" and law.support == (0, 1):
+        return Law.of("Beta", alpha=1, beta=1)
+    return law if law.family == "Beta" else None
+
+
+def _is_correlation(law: Law) -> bool:
+    return law.support == (-1, 1)
+
+
+def _log_moments(law: Law) -> tuple[Array, Array]:
+    """The mean and standard deviation of the variable's logarithm."""
+    alpha, log_beta = law["alpha"], np.log(law["beta"])
+    if law.family == "Weibull":
+        return log_beta - np.euler_gamma / alpha, np.pi / np.sqrt(6) / alpha
+    mean = special.digamma(alpha) - log_beta
+    return mean if law.family == "Gamma" else -mean, np.sqrt(special.polygamma(1, alpha))

@@ -1,0 +1,126 @@
+"""One compiled model for all that differ from it only in numbers."""
+
+import hashlib
+from collections import OrderedDict
+from collections.abc import Hashable
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pytensor.compile import SharedVariable
+from pytensor.graph import Apply, Constant, Variable
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor import TensorType
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_regen._model.edits.copier import Copier, Dims
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.models import ModelLike, is_bambi, pymc_model
+from pymc_regen._model.vectorised import interpreted
+
+_KEPT = 8
+_templates: OrderedDict[Hashable, tuple[FlatModel, list[SharedVariable]]] = OrderedDict()
+
+
+def templated(model: ModelLike) -> FlatModel:
+    """A stand-in for a model, which is good until this is next called for one of its shape."""
+    lifted = _Lifter(pymc_model(model)).build()
+    key, shared = _structure(lifted)
+    flat, own = _templates.pop(key, (None, []))
+    if flat is not None:
+        for kept, new in zip(own, shared, strict=True):
+            kept.set_value(new.get_value(borrow=True), borrow=True)
+        flat.model.coords.update(lifted.coords)
+    if flat is None or not flat.is_current():
+        flat, own = FlatModel(lifted), shared
+    flat.present_as(model if is_bambi(model) else None)
+    flat.begin_use()
+    _templates[key] = flat, own
+    while len(_templates) > _KEPT:
+        _templates.popitem(last=False)
+    return flat
+
+
+class _Lifter(Copier):
+    """Turns observations and the constant parameters of plain distributions into shared inputs.
+
+    Other constants stay, since rewrites that keep a density stable look for their values.
+    """
+
+    def node(self, old: Apply, inputs: list[Variable]) -> Apply:
+        if isinstance(old.op, RandomVariable):
+            whole = "float" not in old.outputs[-1].type.dtype
+            inputs = [*inputs[:2], *(_lifted(parameter, whole) for parameter in inputs[2:])]
+        return super().node(old, inputs)
+
+    def observe(self, rv: Variable, name: str, values: Variable, dims: Dims) -> Variable:
+        return super().observe(rv, name, _lifted(values, whole=True), dims)
+
+
+def _lifted(variable: Variable, whole: bool) -> Variable:
+    leaves = (v for v in ancestors([variable]) if not v.owner)
+    if type(variable.type) is not TensorType or not all(isinstance(v, Constant) for v in leaves):
+        return variable
+    value = variable.data if isinstance(variable, Constant) else interpreted([], [variable])()[0]
+    if not np.isfinite(value).all():  # An infinite bound chooses a transform.
+        return variable
+    dtype = "int64" if whole and value.dtype.kind in "iu" else pytensor.config.floatX
+    return pytensor.shared(np.array(value, dtype), shape=value.shape)
+
+
+def _structure(model: pm.Model) -> tuple[Hashable, list[SharedVariable]]:
+    """All of a model but the values of its shared variables, and those variables in order."""
+    values = [model.rvs_to_values[rv] for rv in model.observed_RVs]
+    starts = [
+        start for start in model.rvs_to_initial_values.values() if isinstance(start, Variable)
+    ]
+    roots = [*model.named_vars.values(), *values, *starts, *model.dim_lengths.values()]
+    places: dict[Variable, int] = {}
+    shared: list[SharedVariable] = []
+
+    def describe(variable: Variable) -> Hashable:
+        if variable in places:
+            return places[variable]
+        if isinstance(variable, Constant):
+            return variable.type, _digest(variable.data)
+        places[variable] = len(places)
+        if isinstance(variable, SharedVariable):
+            shared.append(variable)
+        return variable.type
+
+    steps = []
+    for node in toposort(roots):
+        steps.append((node.op, *map(describe, node.inputs), *map(describe, node.outputs)))
+    kinds = model.free_RVs, model.observed_RVs, model.potentials, model.deterministics
+    return (
+        tuple(steps),
+        tuple(map(describe, roots)),
+        tuple(tuple(variable.name for variable in kind) for kind in kinds),
+        tuple((name, *model.named_vars_to_dims.get(name, ())) for name in model.named_vars),
+        tuple(map(_transform_key, model.rvs_to_transforms.values())),
+        tuple(
+            _digest(v) for v in model.rvs_to_initial_values.values() if not isinstance(v, Variable)
+        ),
+        (*model.dim_lengths, model.check_bounds),
+    ), shared
+
+
+def _transform_key(transform: object) -> Hashable:
+    """PyMC makes some transforms afresh for each variable, from the same code and numbers."""
+    if isinstance(transform, list | tuple):
+        return tuple(map(_transform_key, transform))
+    if hasattr(transform, "__code__"):
+        cells = [cell.cell_contents for cell in getattr(transform, "__closure__", None) or ()]
+        return transform.__code__, _transform_key(cells)
+    if hasattr(transform, "forward"):
+        return id(type(transform)), _transform_key(list(vars(transform).values()))
+    return transform if isinstance(transform, Hashable) else _digest(transform)
+
+
+def _digest(value: object) -> Hashable:
+    if value is None or isinstance(value, str | slice):
+        return repr(value)
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        return object()  # unequal to all, which costs only a compilation
+    return array.shape, array.dtype, hashlib.blake2b(array.tobytes()).digest()

@@ -1,0 +1,144 @@
+"""The one way from a model's graph to its values at many draws, checked against PyMC."""
+
+import contextlib
+import logging
+import threading
+import warnings
+import zlib
+from collections.abc import Sequence
+from functools import cached_property, partial
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pytensor.compile.mode import Mode
+from pytensor.graph import Variable
+from pytensor.graph.replace import clone_replace
+
+from pymc_regen._compile.numba_mode import SAFE_NUMBA
+from pymc_regen._model.graphs import (
+    adds_booleans,
+    generators,
+    plain_tensor,
+    rewritten,
+    with_counted_indicators,
+    with_overflow_checks,
+)
+from pymc_regen._model.vectorised import Function, Vectorised, draw_by_draw, interpreted
+from pymc_regen._types import Array
+
+_log = logging.getLogger("pymc.regen")
+
+#: From this many elements on, NumPy would take longer than numba takes to compile.
+_WORTH_COMPILING = 2e8
+_CHECKED_DRAWS = 3
+#: A sampler or a grid calls thousands of times in one use: after the first calls, check fewer.
+_FIRST_CALLS, _CHECK_EVERY = 3, 16
+
+
+class Evaluator:
+    """``outputs`` as a function of ``inputs``, each with a leading dimension of draws.
+
+    Heavy calls are compiled with numba and light ones run on NumPy. A few draws are then compared
+    with the graph as it was written and, unless that settles it, with the function that PyMC
+    compiles. If that differs too, it does all the work from then on.
+
+    A failed parameter check gives -inf, as in PyMC. Shared variables are read at each call. Random
+    outputs are seeded by the inputs, so the same draws always give the same values.
+    """
+
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+        self._inputs = [pt.tensor(dtype=v.type.dtype, shape=v.type.shape) for v in inputs]
+        own = {v: v.type.filter_variable(new) for v, new in zip(inputs, self._inputs, strict=True)}
+        graph = clone_replace([plain_tensor(output) for output in outputs], own)
+        self._generators = {v: pytensor.shared(np.random.default_rng(0)) for v in generators(graph)}
+        graph = clone_replace(graph, self._generators, rebuild_strict=False)
+        graph = rewritten(graph, local_check_parameter_to_ninf_switch)
+        self._outputs = with_counted_indicators(graph)
+        self._vectorised: Vectorised | None = Vectorised(self._inputs, self._outputs)
+        # A random variable that only lends its shape is gone once the graph is simplified.
+        if generators(self._vectorised.outputs) or adds_booleans(self._outputs):
+            self._vectorised = None
+        self._calls = 0
+        self._lock = threading.Lock()  # a PyTensor function keeps its values between nodes
+
+    def __call__(self, *arrays: Array) -> list[Array]:
+        given = [np.asarray(a, v.type.dtype) for a, v in zip(arrays, self._inputs, strict=True)]
+        with self._lock, np.errstate(all="ignore"):
+            if self._vectorised is not None:
+                self._calls += 1
+                due = self._calls <= _FIRST_CALLS or not self._calls % _CHECK_EVERY
+                # Rewrites can leave a false check of shapes, as in a gradient on two zero-sum axes.
+                with contextlib.suppress(AssertionError):
+                    results = self._fast(self._vectorised, given)
+                    if not due or self._confirmed(results, given):
+                        return results
+                _log.info("A fast evaluation differed from PyMC's, whose function is used instead.")
+                self._vectorised = None
+            function = self._pymc
+            for place, generator in enumerate(self._generators.values()):
+                seed = [place, *(zlib.crc32(array.tobytes()) for array in given)]
+                generator.set_value(np.random.default_rng(seed), borrow=True)
+            return draw_by_draw(function, given)
+
+    def begin_use(self) -> None:
+        """Check the next calls as closely as the first, since the data may have changed."""
+        self._calls = 0
+
+    def _fast(self, vectorised: Vectorised, arrays: list[Array]) -> list[Array]:
+        # By the size of the call alone, so that rounding does not depend on what ran before.
+        if vectorised.work(arrays) > _WORTH_COMPILING and self._numba is not None:
+            return draw_by_draw(self._numba, arrays)
+        return vectorised(*arrays)
+
+    def _confirmed(self, results: list[Array], arrays: list[Array]) -> bool:
+        draws = len(arrays[0])
+        rows = np.linspace(0, draws - 1, min(draws, _CHECKED_DRAWS)).astype(int)
+        found, arrays = [result[rows] for result in results], [array[rows] for array in arrays]
+        try:
+            written = draw_by_draw(self._as_written, arrays)
+        except (NotImplementedError, ValueError, TypeError, IndexError, OverflowError):
+            pass
+        else:
+            # As written, a finite value may overflow on the way: that is no evidence against it.
+            if all(map(partial(_agree, forgive_overflow=True), found, written)):
+                return True
+        return all(map(_agree, found, draw_by_draw(self._pymc, arrays)))
+
+    @cached_property
+    def _as_written(self) -> Function:
+        return interpreted(self._inputs, with_overflow_checks(self._outputs))
+
+    @cached_property
+    def _pymc(self) -> Function:
+        return self._compile(None)
+
+    @cached_property
+    def _numba(self) -> Function | None:
+        """None for a graph that numba cannot compile."""
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("error", message=".*object mode")
+                return self._compile(SAFE_NUMBA)
+        except (UserWarning, NotImplementedError):
+            return None
+
+    def _compile(self, mode: Mode | None) -> Function:
+        _log.info("Compiling the model's terms, to evaluate them at the draws.")
+        options = {"on_unused_input": "ignore", "trust_input": True}
+        return pm.compile(self._inputs, self._outputs, mode=mode, **options)
+
+
+def _agree(found: Array, wanted: Array, forgive_overflow: bool = False) -> bool:
+    if found.shape != wanted.shape:
+        return False
+    if found.dtype.kind != "f":
+        return np.array_equal(found, wanted)
+    # PyTensor folds small whole constants in single precision.
+    tolerance = 1e-3 if found.dtype.itemsize < 8 else 1e-6
+    finite = np.where(np.isfinite(wanted), np.abs(wanted), 0)
+    size = finite.max(axis=tuple(range(1, finite.ndim)), initial=1.0, keepdims=True)
+    close = np.isclose(found, wanted, rtol=0, atol=tolerance * size, equal_nan=True)
+    return bool(np.all(close | (forgive_overflow & np.isfinite(found) & ~np.isfinite(wanted))))

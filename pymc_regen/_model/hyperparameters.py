@@ -1,0 +1,152 @@
+"""A model's density and Deterministics at fixed draws, as hyperparameters in ``pm.Data`` move."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+from pytensor.compile import SharedVariable
+from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors, io_toposort
+from pytensor.tensor import TensorType
+from pytensor.tensor.shape import Shape, Shape_i
+
+from pymc_regen._model.evaluator import Evaluator
+from pymc_regen._model.flat_model import flat_model
+from pymc_regen._model.joint_density import Values, total
+from pymc_regen._model.models import ModelLike
+from pymc_regen._types import Array
+
+#: The most that is kept, for each group of terms, to save computing it again.
+_KEPT_BYTES = 2**27
+
+
+class Hyperparameters:
+    """Scalar ``pm.Data`` of a model. A point is an array of their values, in order."""
+
+    def __init__(self, given: ModelLike, names: Sequence[str]) -> None:
+        flat = flat_model(given)
+        self.model = model = flat.model
+        self.density, self.names = flat.joint, list(names)
+        data = {n: v for n, v in model.named_vars.items() if isinstance(v, SharedVariable)}
+        scalars = [name for name, variable in data.items() if variable.type.ndim == 0]
+        for name in self.names:
+            if name in data and name not in scalars:
+                raise ValueError(
+                    f"The hyperparameter {name!r} is not a scalar. Build the array from scalar "
+                    "pm.Data, such as a common factor, and vary those."
+                )
+            if name not in data:
+                raise ValueError(
+                    f"{name!r} is not pm.Data in the model, whose scalar pm.Data are {scalars}. "
+                    f"Write the hyperparameter as pm.Data({name!r}, value)."
+                )
+        self.variables = [data[name] for name in self.names]
+        self.whole = np.array([np.dtype(v.type.dtype).kind != "f" for v in self.variables])
+
+    def current(self) -> Array:
+        return np.array([variable.get_value() for variable in self.variables], dtype=float)
+
+    def check(self, points: Array) -> None:
+        """Refuse values that the pm.Data would change without a word."""
+        for name, whole, values in zip(self.names, self.whole, points.T, strict=True):
+            if whole and np.any(values != np.round(values)):
+                raise ValueError(
+                    f"The pm.Data {name!r} holds integers, and some of its values are not whole. "
+                    f"Create it from a float, as in pm.Data({name!r}, 1.0)."
+                )
+
+    @contextmanager
+    def set_to(self, point: Array) -> Iterator[None]:
+        """Hold the hyperparameters at a point, and put them back whatever happens."""
+        before = [variable.get_value() for variable in self.variables]
+        try:
+            for variable, value in zip(self.variables, point, strict=True):
+                variable.set_value(np.asarray(value, dtype=variable.type.dtype))
+            yield
+        finally:
+            for variable, value in zip(self.variables, before, strict=True):
+                variable.set_value(value)
+
+    def used_by(self, graphs: Sequence[Variable]) -> tuple[int, ...]:
+        """The places of the hyperparameters that the graphs depend on."""
+        found = set(ancestors(graphs))
+        return tuple(place for place, variable in enumerate(self.variables) if variable in found)
+
+    def label(self, point: Array) -> str:
+        return ", ".join(f"{n}={value:.6g}" for n, value in zip(self.names, point, strict=True))
+
+
+class MovingDensity:
+    """The log density of fixed draws at any point, less the terms that are the same at all."""
+
+    def __init__(self, hyperparameters: Hyperparameters, values: Values) -> None:
+        groups = defaultdict(list)
+        for term in hyperparameters.density.term_graphs.values():
+            if places := hyperparameters.used_by([term]):
+                groups[places].append(term)
+        self._groups = {p: Moving(hyperparameters, terms, values) for p, terms in groups.items()}
+        self._kept: dict[tuple[int, ...], dict[bytes, Array]] = {p: {} for p in groups}
+        self._draws = len(next(iter(values.values())))
+
+    def __call__(self, point: Array) -> Array:
+        return total((self._group(places, point) for places in self._groups), self._draws)
+
+    def _group(self, places: tuple[int, ...], point: Array) -> Array:
+        kept, key = self._kept[places], point[list(places)].tobytes()
+        if key in kept:
+            return kept[key]
+        logp = total(self._groups[places](point), self._draws)
+        # Terms that use only some hyperparameters recur along a grid's other dimensions.
+        if len(places) < len(point) and len(kept) * logp.nbytes < _KEPT_BYTES:
+            kept[key] = logp
+        return logp
+
+
+class Moving:
+    """Graphs of fixed draws at any point. What no hyperparameter touches is computed once."""
+
+    def __init__(
+        self, hyperparameters: Hyperparameters, graphs: Sequence[Variable], values: Values
+    ) -> None:
+        self._hyperparameters = hyperparameters
+        inputs = hyperparameters.density.inputs
+        known = {variable: values[name] for name, variable in inputs.items()}
+        settled = _settled_parts(graphs, list(known), hyperparameters.variables)
+        known |= _evaluate_if_small([part for part in settled if part not in known], known)
+        needed = [v for v in ancestors(graphs, blockers=known) if v in known] or list(known)[:1]
+        self._function = Evaluator(needed, graphs)
+        self._arguments = [known[variable] for variable in needed]
+
+    def __call__(self, point: Array) -> list[Array]:
+        with self._hyperparameters.set_to(point):
+            return self._function(*self._arguments)
+
+
+def _settled_parts(
+    graphs: Sequence[Variable], inputs: Sequence[Variable], hyperparameters: Sequence[Variable]
+) -> list[Variable]:
+    """The last variables of the graphs that vary with the draws and with no hyperparameter."""
+    drawn, moving = set(inputs), set(hyperparameters)
+    for node in io_toposort(inputs, graphs):
+        if moving.intersection(node.inputs):
+            moving.update(node.outputs)
+        elif drawn.intersection(node.inputs) and not isinstance(node.op, Shape | Shape_i):
+            drawn.update(node.outputs)
+    settled = {variable for variable in drawn if isinstance(variable.type, TensorType)}
+    return [variable for variable in ancestors(graphs, blockers=settled) if variable in settled]
+
+
+def _evaluate_if_small(
+    parts: Sequence[Variable], known: Mapping[Variable, Array]
+) -> dict[Variable, Array]:
+    if not parts:
+        return {}
+    function, arrays = Evaluator(list(known), parts), list(known.values())
+    bytes_a_draw = sum(result.nbytes for result in function(*(array[:1] for array in arrays)))
+    if bytes_a_draw * len(arrays[0]) > _KEPT_BYTES:
+        return {}
+    try:
+        return dict(zip(parts, function(*arrays), strict=True))
+    except ValueError:  # A part whose shape changes from draw to draw cannot be stored.
+        return {}

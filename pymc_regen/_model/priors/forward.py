@@ -1,0 +1,59 @@
+"""Many draws at once from a variable's distribution, whatever its transform."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+import pytensor
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.pytensorf import find_rng_nodes
+from pytensor.compile.mode import Mode
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_regen._model.joint_density import Values
+from pymc_regen._model.priors import families
+from pymc_regen._model.priors.prior import Formula, Prior
+from pymc_regen._types import Array
+
+#: Takes that many draws of the parents, the number, and a generator.
+Sampler: TypeAlias = Callable[[Values, int, np.random.Generator], Array]
+
+
+def forward_sampler(prior: Prior) -> Sampler | None:
+    """None if PyMC cannot draw in bulk, or its draws may not follow its density."""
+    unsure = (families.is_custom, families.flat_family, families.doubtful_family)
+    if hasattr(prior.rv.type, "dims") or any(test(p) for p in prior.parts for test in unsure):
+        return None
+    if isinstance(prior.rv.owner.op, RandomVariable):
+        return _with_numpy(prior)
+    return None if prior.parents else _with_pytensor(prior)
+
+
+def _with_numpy(prior: Prior) -> Sampler:
+    op = prior.rv.owner.op
+    formula = Formula(prior.graphs, prior.graphs.at_values(op.dist_params(prior.rv.owner)))
+    batch = prior.shape[: len(prior.shape) - op.ndim_supp]
+
+    def sample(values: Values, count: int, rng: np.random.Generator) -> Array:
+        return np.array(op.rng_fn(rng, *formula(values if formula.names else {}), (count, *batch)))
+
+    return sample
+
+
+def _with_pytensor(prior: Prior) -> Sampler | None:
+    node, count = prior.rv.owner, pytensor.tensor.lscalar()
+    dist = node.clone_with_new_inputs(prior.graphs.at_values(node.inputs)).outputs[prior.rv.index]
+    try:
+        draws = change_dist_size(dist, (count,), expand=True)
+    except NotImplementedError:
+        return None
+    # The model's own generators are left as they were.
+    own = {old: pytensor.shared(np.random.default_rng()) for old in find_rng_nodes([draws])}
+    function = pytensor.function([count], draws, givens=own, mode=Mode("py", None))
+
+    def sample(values: Values, count: int, rng: np.random.Generator) -> Array:
+        for shared, child in zip(own.values(), rng.spawn(len(own)), strict=True):
+            shared.set_value(child)
+        return np.array(function(count))
+
+    return sample

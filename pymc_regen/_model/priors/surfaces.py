@@ -1,0 +1,59 @@
+"""Variables that live on a surface, such as a simplex, and whether two models mean the same one.
+
+A density on a surface is per unit of its area, so it has no ratio to a density on anything else.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.priors import families
+from pymc_regen._model.priors.prior import Graphs, Prior
+
+
+def untransformed(flat: FlatModel, target: FlatModel) -> list[str]:
+    """Variables on a surface in the sampled model, whose transform the target merely leaves out."""
+    return [
+        name
+        for name in _on_surfaces(flat)
+        if name in target.free_names
+        and target.model.rvs_to_transforms[target.model[name]] is None
+        and families.needs_transform(target.model[name])
+    ]
+
+
+def different_surfaces(flat: FlatModel, target: FlatModel) -> dict[str, tuple[int, int]]:
+    """Variables of one shape whose supports are not the same surface, with their two dimensions."""
+    found, restored = {}, untransformed(flat, target)
+    for name in dict.fromkeys(_on_surfaces(flat) + _on_surfaces(target)):
+        if flat.shapes[name] == target.shapes[name]:
+            ours = Prior(Graphs(flat), flat.model[name])
+            theirs = Prior(Graphs(target), target.model[name])
+            theirs = theirs.with_default_transform() if name in restored else theirs
+            if ours.start.size != theirs.start.size or not _lies_on(ours, theirs):
+                found[name] = ours.start.size, theirs.start.size
+    return found
+
+
+def _on_surfaces(flat: FlatModel) -> list[str]:
+    return [
+        name
+        for name, shape in zip(flat.free_names, flat.layout.shapes, strict=True)
+        if flat.model.rvs_to_transforms[flat.model[name]] is not None
+        and math.prod(shape) < math.prod(flat.shapes[name])
+    ]
+
+
+def _lies_on(prior: Prior, other: Prior) -> bool:
+    """Whether points of one surface come back from the other's transform as they were."""
+    noise = np.random.default_rng(0).normal(0, 0.1, (8, *prior.start.shape[1:]))
+    points = prior.backward(prior.graphs.start, prior.start + noise)
+    # An order cuts a part out of a surface, and does not move it.
+    other = other.unordered or other
+    positions = other.forward({**other.graphs.start, other.name: points})
+    usable = np.isfinite(positions).reshape(len(points), -1).all(axis=1)
+    if not usable.any():
+        return len(other.steps) > 1
+    returned = other.backward(other.graphs.start, positions[usable])
+    return np.allclose(returned, points[usable], rtol=1e-4, atol=1e-6)

@@ -1,0 +1,196 @@
+"""One observed variable's log density, for any of its observations given all the others."""
+
+from functools import cached_property, partial
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.utils import local_remove_check_parameter
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph import Variable
+from pytensor.graph.replace import clone_replace
+
+from pymc_regen._display import listing
+from pymc_regen._model.edits.copier import Copier, Dims
+from pymc_regen._model.edits.editor import unknown_name
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.graphs import plain_tensor, rewritten
+from pymc_regen._model.joint_density import Values
+from pymc_regen._model.ratios.gather import Gather
+from pymc_regen._model.ratios.term import LogRatio, Part, Term, on_random_variables
+from pymc_regen._types import Array
+
+_CHECKED = 64
+
+
+class InseparableError(ValueError):
+    """No density is known for some of a variable's observations without the others."""
+
+
+def observed_name(model: pm.Model, name: str | None, argument: str) -> str:
+    """The observed variable that is meant. An imputed one goes by the name that it was given."""
+    known = [rv.name for rv in model.observed_RVs]
+    if not known:
+        raise ValueError(
+            "The model has no observed variable, and a Potential cannot be split into "
+            "observations. Write the likelihood as a distribution, such as a pm.CustomDist."
+        )
+    if name is None and len(known) > 1:
+        raise TypeError(f"The model observes {listing(known, 12)}. Choose one with {argument}=.")
+    for candidate in known[:1] if name is None else [name, f"{name}_observed"]:
+        if candidate in known:
+            return candidate
+    raise ValueError(unknown_name(name, known, "observed variable"))
+
+
+def observations_of(flat: FlatModel, name: str, draws: Values) -> "Observations":
+    rv, values = flat.model[name], {free: array[-1:] for free, array in draws.items()}
+    graph, data = flat.joint.pointwise_graphs[name], flat.model.rvs_to_values[rv]
+    if graph.ndim:
+        return Observations(flat, name, graph, values)
+    if not rv.ndim:
+        raise InseparableError(f"{name} has only one observation, so none can be left out.")
+    family = type(rv.owner.op).__name__
+    if rv.ndim == 1 and family in ("MvNormalRV", "AutoRegressiveRV", "RandomWalkRV"):
+        parameters = rv.owner.op.dist_params(rv.owner)
+        if family == "MvNormalRV":
+            mean, covariance = flat.joint.at_values(list(parameters))
+            return _JointlyNormal(flat, name, data - mean, covariance, values)
+        steps = _walk_steps if family == "RandomWalkRV" else _autoregression_steps
+        start, rest = flat.joint.at_values(steps(rv, data))
+        order = getattr(rv.owner.op, "ar_order", 1)
+        graph = pt.concatenate([pt.zeros(order - 1), start.sum()[None], rest])
+        return Observations(flat, name, graph, values, history=order)
+    raise InseparableError(
+        f"The density of {name} is one number for all of its observations, so none can be left "
+        "out. Write it with one term for each."
+    )
+
+
+class Observations:
+    """Independent observations, or the steps of a series. Elements are places in the flat array.
+
+    In a series, each term is a density given the past, so only a future can be left out.
+    ``history`` is then the least that must stay, and is otherwise zero.
+    """
+
+    #: Whether the density of several elements is the sum of their own.
+    additive = True
+
+    def __init__(
+        self, flat: FlatModel, name: str, graph: Variable, example: Values, history: int = 0
+    ) -> None:
+        self.flat, self.name, self.history = flat, name, history
+        self._graph, self._example = graph, example
+        (self._at_example,) = Term(flat, graph).at_values(example)
+        self.shape: tuple[int, ...] = self._at_example.shape
+        self.size = self._at_example.size
+
+    def each(self, values: Values, elements: Array) -> Array:
+        """The log density of each element given all others, of shape (draws, elements)."""
+        gather, term = self._gathered
+        gather.select(elements)
+        return term.at_values(values)
+
+    def together(self, values: Values, elements: Array) -> Array:
+        """The joint log density of the elements given all others, at each draw."""
+        return -self.without(elements).at_values(values)
+
+    def without(self, elements: Array) -> LogRatio:
+        return LogRatio((Part(self._sum, -1.0, partial(self._select, elements)),))
+
+    def model_without(self, elements: Array) -> pm.Model:
+        """A model for sampling. Those of all choices differ only in a shared mask."""
+        kept = np.ones(self.size, bool)
+        kept[elements] = False
+        density = self._of_kept(pytensor.shared(kept.reshape(self.shape)))
+        return _Masked(self.flat.model, self.name, on_random_variables(self.flat, density)).build()
+
+    def _of_kept(self, kept: Variable) -> Variable:
+        return pt.switch(kept, self._graph, 0).sum()
+
+    def _select(self, elements: Array) -> None:
+        self._gathered[0].select(elements)
+
+    @cached_property
+    def _sum(self) -> Term:
+        return Term(self.flat, self._gathered[0].output.sum())
+
+    @cached_property
+    def _gathered(self) -> tuple[Gather, Term]:
+        # The checks read every observation. They belong to the whole density, which keeps them.
+        (graph,) = rewritten([self._graph], local_remove_check_parameter)
+        inputs = list(self.flat.joint.inputs.values())
+        if any(hasattr(variable.type, "dims") for variable in self.flat.model.basic_RVs):
+            graph = rewrite_pregrad(clone_replace(graph))  # which makes named dimensions plain
+        gather = Gather(graph, inputs, self.shape)
+        elements = np.unique(np.linspace(0, self.size - 1, _CHECKED).astype(int))
+        gather.select(elements)
+        term = Term(self.flat, gather.output)
+        if np.allclose(term.at_values(self._example)[0], self._at_example.ravel()[elements]):
+            return gather, term
+        gather = Gather(graph, inputs, self.shape, depth=0)
+        return gather, Term(self.flat, gather.output)
+
+
+class _JointlyNormal(Observations):
+    """One multivariate normal vector, such as a Gaussian process with its noise."""
+
+    additive = False
+
+    def __init__(
+        self, flat: FlatModel, name: str, residual: Variable, covariance: Variable, example: Values
+    ) -> None:
+        self._residual, self._covariance = residual, covariance
+        # Each conditional law is read off the precision matrix.
+        precision = pt.linalg.inv(covariance)
+        own = pt.diagonal(precision)
+        graph = (pt.log(own / (2 * np.pi)) - pt.dot(precision, residual) ** 2 / own) / 2
+        super().__init__(flat, name, graph, example)
+        self._kept = pytensor.shared(np.ones(self.size, bool))
+
+    def _of_kept(self, kept: Variable) -> Variable:
+        """The others become independent standard normals at zero, whose constant is taken out."""
+        covariance = pt.switch(kept[:, None] & kept, self._covariance, pt.eye(self.size))
+        law = pm.MvNormal.dist(np.zeros(self.size), covariance)
+        return pm.logp(law, self._residual * kept) + (~kept).sum() * np.log(2 * np.pi) / 2
+
+    def _select(self, elements: Array) -> None:
+        self._kept.set_value(~np.isin(np.arange(self.size), elements))
+
+    @cached_property
+    def _sum(self) -> Term:
+        whole = self.flat.joint.pointwise_graphs[self.name]
+        return Term(self.flat, whole - self._of_kept(self._kept))
+
+
+def _walk_steps(rv: Variable, data: Variable) -> list[Variable]:
+    start, steps, *_ = rv.owner.inputs
+    logp = partial(pm.logp, warn_rvs=False)
+    return [logp(start, data[:1]), logp(steps, data[1:] - data[:-1])]
+
+
+def _autoregression_steps(rv: Variable, data: Variable) -> list[Variable]:
+    (weights, sigma, start, *_), op = rv.owner.inputs, rv.owner.op
+    order, offset = op.ar_order, int(op.constant_term)
+    mean = offset * weights[0]
+    for lag in range(1, order + 1):
+        mean += weights[offset + lag - 1] * data[order - lag : -lag]
+    logp = partial(pm.logp, warn_rvs=False)
+    return [logp(start, data[:order]), logp(pm.Normal.dist(mean, sigma), data[order:])]
+
+
+class _Masked(Copier):
+    """Puts a Potential in an observed variable's place. What is computed from its data stays."""
+
+    def __init__(self, old: pm.Model, name: str, density: Variable) -> None:
+        super().__init__(old)
+        self._name, self._density = name, density
+
+    def observed(self, old: Variable, dims: Dims) -> Variable:
+        if old.name != self._name:
+            return super().observed(old, dims)
+        self.new.potentials.append(density := plain_tensor(self.unnamed(self._density)))
+        self.enter(density, old.name, None)
+        return self.graph(self.old.rvs_to_values[old])

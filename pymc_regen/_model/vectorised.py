@@ -1,0 +1,215 @@
+"""A graph at many draws at once, on NumPy, for work too light to be worth compiling."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial, reduce
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile.mode import Mode
+from pytensor.graph import Apply, FunctionGraph, Op, Variable
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
+from pytensor.scan.op import Scan
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.rewriting.math import local_useless_reduce
+from scipy import sparse
+
+from pymc_regen._model.graphs import held_value, rewritten
+from pymc_regen._types import Array
+
+Function = Callable[..., list[Array]]
+
+_CHUNK_ELEMENTS = 2**18  # small enough for a chunk's intermediate arrays to stay in cache
+_ELEMENTS_A_SCAN = 2**20  # Python runs a loop step by step, and draw by draw
+
+# PyTensor's Python backend would evaluate these one element at a time.
+_WHOLE_ARRAY: dict[str, Callable[..., Array]] = {
+    "Add": lambda *terms: reduce(np.add, terms),
+    "Mul": lambda *factors: reduce(np.multiply, factors),
+    "Cast": lambda x: x,
+    "Identity": lambda x: x,
+    "Pow": lambda x, y: x * x if y.shape == (1,) * x.ndim and y.item() == 2 else np.power(x, y),
+    "Clip": np.clip,
+    "Second": lambda x, y: np.broadcast_arrays(x, y)[1].copy(),
+    "Softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
+    "Log1mexp": lambda x: np.where(x < -math.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+}
+
+
+class _WholeArray(Op):
+    __props__ = ("kind", "result")
+
+    def __init__(self, kind: str, result: pt.TensorType) -> None:
+        self.kind, self.result = kind, result
+
+    def make_node(self, *inputs: Variable) -> Apply:
+        return Apply(self, list(inputs), [self.result()])
+
+    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Array]]) -> None:
+        dtype = self.result.dtype
+        # NumPy would work in the types of the first two arguments, which may be narrower.
+        wide = inputs if self.kind == "Second" else [np.asarray(x, dtype) for x in inputs]
+        value = np.asarray(_WHOLE_ARRAY[self.kind](*wide), dtype)
+        outputs[0][0] = value.copy() if value is inputs[0] else value
+
+
+@node_rewriter([Elemwise])
+def _use_whole_arrays(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    kind = type(node.op.scalar_op).__name__
+    if kind not in _WHOLE_ARRAY:
+        return None
+    return [_WholeArray(kind, node.outputs[0].type)(*node.inputs)]
+
+
+class _WholeBatch(_WholeArray):
+    """The two operations that the gradient of ``table[rows]`` would repeat for each draw."""
+
+    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Array]]) -> None:
+        first, *others = inputs
+        if self.kind == "Alloc":
+            if any(np.ptp(lengths) for lengths in others):
+                raise ValueError("A shape changes from draw to draw.")
+            shape = [int(lengths[0]) for lengths in others]
+            spread = np.expand_dims(first, tuple(range(1, 2 + len(shape) - first.ndim)))
+            outputs[0][0] = np.broadcast_to(spread, (max(map(len, inputs)), *shape)).copy()
+            return
+        parts, (rows,) = others
+        count, size = len(rows), first.shape[1]
+        adder = sparse.csc_array((np.ones(count), rows % size, np.arange(count + 1)), (size, count))
+        stacked = np.moveaxis(np.broadcast_to(parts, (len(parts), count, *first.shape[2:])), 1, 0)
+        sums = (adder @ stacked.reshape(count, math.prod(stacked.shape[1:]))).reshape(
+            size, *stacked.shape[1:]
+        )
+        outputs[0][0] = np.asarray(first + np.moveaxis(sums, 0, 1), self.result.dtype)
+
+
+@node_rewriter([Blockwise])
+def _use_whole_batches(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    core, (first, *others) = node.op.core_op, node.inputs
+    if node.op.batch_ndim(node) != 1:
+        return None
+    if isinstance(core, pt.basic.Alloc):
+        return [_WholeBatch("Alloc", node.outputs[0].type)(*node.inputs)]
+    if not type(core).__name__.startswith("AdvancedIncSubtensor") or len(others) != 2:
+        return None
+    parts, rows = others
+    plain = not (core.set_instead_of_inc or getattr(core, "ignore_duplicates", False))
+    plain &= not any(isinstance(entry, slice) for entry in getattr(core, "idx_list", ()))
+    fixed = rows.type.ndim == 2 and rows.type.shape[0] == 1 and "int" in rows.type.dtype
+    if plain and fixed and parts.type.ndim == first.type.ndim and "float" in first.type.dtype:
+        return [_WholeBatch("add at", node.outputs[0].type)(*node.inputs)]
+    return None
+
+
+class _LenientElemwise(Elemwise):
+    @staticmethod
+    def _check_runtime_broadcast(*_: object) -> None:
+        pass
+
+
+class _LenientAlloc(pt.basic.Alloc):
+    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Array]]) -> None:
+        outputs[0][0] = np.broadcast_to(inputs[0], tuple(map(int, inputs[1:]))).copy()
+
+
+@node_rewriter([Elemwise, pt.basic.Alloc])
+def _broadcast_freely(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """Vectorising loses some lengths of one, as for a zero sum, and PyTensor then refuses them."""
+    if type(node.op) not in (Elemwise, pt.basic.Alloc):
+        return None
+    op = _LenientElemwise(node.op.scalar_op) if type(node.op) is Elemwise else _LenientAlloc()
+    return Apply(op, node.inputs, [output.type() for output in node.outputs]).outputs
+
+
+def interpreted(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Function:
+    """The graph node by node as it stands, by PyTensor's own Python implementations."""
+    mode = Mode(linker="py", optimizer=None)
+    return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore", trust_input=True)
+
+
+def draw_by_draw(function: Function, arrays: Sequence[Array]) -> list[Array]:
+    """A function of one draw, applied along the first dimension."""
+    results: list[Array] = []
+    for draw, row in enumerate(zip(*arrays, strict=True)):
+        values = function(*map(np.array, row))
+        results = results or [np.empty((len(arrays[0]), *v.shape), v.dtype) for v in values]
+        for result, value in zip(results, values, strict=True):
+            if result.shape[1:] != value.shape:
+                raise ValueError("A quantity of the model changes its shape from draw to draw.")
+            result[draw] = value
+    return results
+
+
+class Vectorised:
+    """``outputs`` as a function of ``inputs``, each with a leading dimension of draws."""
+
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+        # CAR's density sums a scalar along an axis, which fails unless it is taken out first.
+        graph = rewritten(outputs, local_useless_reduce)
+        # Without these rewrites log(sigmoid(x)) and its kind underflow. PyTensor 2 finds some of
+        # those patterns only before canonicalisation, and others only after it.
+        # Its rewrite of 0 / x goes on for ever here, as in a TruncatedNormal cut at its mean.
+        rewrite = partial(rewrite_graph, exclude=("local_zero_div",), clone=False)
+        graph = rewrite(graph, include=("stabilize",))
+        self.outputs = rewrite(graph, include=("canonicalize", "stabilize"))
+        self._inputs = list(inputs)
+        self._data = [v for v in ancestors(self.outputs) if held_value(v) is not None]
+        varying, self._loops = set(inputs), False
+        for node in FunctionGraph(outputs=self.outputs, clone=False).toposort():
+            if varying.intersection(node.inputs):
+                varying.update(node.outputs)
+                self._loops |= isinstance(node.op, Scan)
+        self._shapes = {getattr(v.type, "shape", ()) for v in varying}
+
+    def __call__(self, *arrays: Array) -> list[Array]:
+        draws = len(arrays[0])
+        chunk = max(1, _CHUNK_ELEMENTS // self._largest_array(arrays))
+        results: list[Array] = []
+        for start in range(0, max(draws, 1), chunk):
+            values = self._evaluate([array[start : start + chunk] for array in arrays])
+            results = results or [np.empty((draws, *v.shape[1:]), v.dtype) for v in values]
+            for result, value in zip(results, values, strict=True):
+                result[start : start + chunk] = value
+        return results
+
+    def work(self, arrays: Sequence[Array]) -> int:
+        """Roughly how many elements a call passes through."""
+        return len(arrays[0]) * (self._largest_array(arrays) + _ELEMENTS_A_SCAN * self._loops)
+
+    def _evaluate(self, arrays: list[Array]) -> Sequence[Array]:
+        if self._batched is not None:
+            try:
+                return self._batched(*arrays)
+            except (NotImplementedError, ValueError, TypeError, IndexError):
+                pass  # an error of the model's own is raised again below
+        return draw_by_draw(self._single, arrays)
+
+    @cached_property
+    def _batched(self) -> Function | None:
+        batched = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in self._inputs]
+        try:
+            outputs = vectorize_graph(self.outputs, dict(zip(self._inputs, batched, strict=True)))
+        except (NotImplementedError, ValueError, TypeError):
+            return None
+        outputs = [
+            new if new.type.ndim > old.type.ndim else new[None]
+            for new, old in zip(outputs, self.outputs, strict=True)
+        ]
+        outputs = rewritten(outputs, _use_whole_batches, _use_whole_arrays, _broadcast_freely)
+        return interpreted(batched, outputs)
+
+    @cached_property
+    def _single(self) -> Function:
+        return interpreted(self._inputs, rewritten(self.outputs, _use_whole_arrays))
+
+    def _largest_array(self, arrays: Sequence[Array]) -> int:
+        """A bound on a draw's largest array: an unknown length is at most the longest known."""
+        shapes = [getattr(held_value(v), "shape", ()) for v in self._data]
+        shapes += [array.shape[1:] for array in arrays]
+        longest = max((length for shape in shapes for length in shape), default=1)
+        return max(math.prod(n or longest or 1 for n in shape) for shape in self._shapes)

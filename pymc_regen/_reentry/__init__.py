@@ -1,1 +1,0 @@
-"""Re-entry densities and how they are fitted to pilot draws."""

@@ -1,0 +1,139 @@
+"""A smooth one-to-one map T from a base to a target on the same space, and its fit.
+
+Whatever T is, π₁(T(x)) |det T′(x)| / π₀(x) is a valid weight for T(x), provided that T was fitted
+to other tours than x lies in. A good fit only makes the weights even.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_regen._transport.between.affine import Affine, newton_step, widening
+from pymc_regen._transport.between.frame import Frame
+from pymc_regen._transport.unsampled import effective_draws
+from pymc_regen._types import Array, Pilot
+
+_MOST_ROUNDS, _DAMPING = 16, (1.0, 0.4, 0.12)
+#: In the variance of the log weights: what needs no further round, and the least gain of one.
+_GOOD_ENOUGH, _LEAST_GAIN = 0.01, 0.1
+_LEAST_FALL = 0.01  # in the Kullback-Leibler divergence
+_WORTH_DAMPING = 0.3
+_GOOD_EFFICIENCY = 0.75
+_CLEARLY_WIDER = 1.1
+
+
+class Destination(NamedTuple):
+    """The target's log density and its gradient, at one point for each fitting draw."""
+
+    logp: Callable[[Array], Array]
+    gradient: Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class DrawMap:
+    """Into the frame, through the affine steps in turn, and out again."""
+
+    frame: Frame
+    steps: tuple[Affine, ...] = ()
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        """T of each row, and log |det T′|."""
+        u, _ = self.frame.inward(x)
+        moved, log_jacobian = self.from_frame(u)
+        return moved, log_jacobian - self.frame.outward(u)[1]
+
+    def from_frame(self, u: Array) -> tuple[Array, Array]:
+        for step in self.steps:
+            u = step.forward(u)
+        moved, log_jacobian = self.frame.outward(u)
+        return moved, log_jacobian + sum(step.log_jacobian for step in self.steps)
+
+    def widened(self, margins: int) -> "DrawMap":
+        """With so many margins on the coordinates that it widens."""
+        scales = np.prod([step.scale for step in self.steps], axis=0)
+        if not margins or not (wide := scales > _CLEARLY_WIDER).any():
+            return self
+        scale, zero = np.where(wide, widening(int(wide.sum())) ** margins, 1.0), np.zeros(len(wide))
+        margin = Affine(zero, zero, scale, np.empty((0, len(wide))), np.empty(0))
+        return replace(self, steps=(margin, *self.steps))
+
+    def pull_back(self, moved: Array, gradients: Array) -> Array:
+        """The target's gradients, as those of its density in the frame before any step."""
+        _, scores = self.frame.inward(moved, gradients)
+        for step in reversed(self.steps):
+            scores = step.pull_back(scores)
+        return scores
+
+
+def efficiency(log_weights: Array) -> float:
+    """The effective share of independent draws with these weights."""
+    if not (log_weights < np.inf).all():
+        return 0.0
+    return effective_draws(log_weights) / len(log_weights)
+
+
+def fit_map(
+    base: Pilot, target: Destination, starts: Iterable[DrawMap], rng: np.random.Generator
+) -> DrawMap:
+    """Improve each start in turn until one is good, and return the best."""
+    fits = []
+    for start in starts:
+        with np.errstate(all="ignore"):
+            fits.append(_improve(start, base, target, rng))
+        if efficiency(fits[-1].log_weights) > _GOOD_EFFICIENCY:
+            break
+    return max(fits, key=lambda fit: efficiency(fit.log_weights)).map
+
+
+class _Fit(NamedTuple):
+    map: DrawMap
+    moved: Array
+    log_weights: Array
+
+    @property
+    def loss(self) -> float:
+        """The variance of the log weights, and a price for draws that land where none may."""
+        possible = self.log_weights[np.isfinite(self.log_weights)]
+        if len(possible) < len(self.log_weights) / 10:
+            return np.inf
+        return float(possible.var() - 2 * np.log(len(possible) / len(self.log_weights)))
+
+    def is_nearer_than(self, other: "_Fit") -> bool:
+        """Whether the divergence clearly fell. If a map is too narrow, the loss may not."""
+        gains = self.log_weights - other.log_weights
+        return bool(gains.mean() > _LEAST_FALL + 2.5 * gains.std() / np.sqrt(len(gains)))
+
+
+def _improve(start: DrawMap, base: Pilot, target: Destination, rng: np.random.Generator) -> _Fit:
+    u, base_scores = start.frame.inward(base.draws, base.grads)
+    in_frame = base.logp + start.frame.outward(u)[1]
+
+    def trial(candidate: DrawMap) -> _Fit:
+        moved, log_jacobian = candidate.from_frame(u)
+        log_weights = target.logp(moved) + log_jacobian - in_frame
+        return _Fit(candidate, moved, np.where(log_weights < np.inf, log_weights, -np.inf))
+
+    fit = trial(start)
+    for _ in range(_MOST_ROUNDS):
+        if not _GOOD_ENOUGH < fit.loss < np.inf:
+            break
+        r = fit.map.pull_back(fit.moved, target.gradient(fit.moved)) - base_scores
+        usable = np.isfinite(fit.log_weights) & (np.abs(r) < 1e100).all(axis=1)
+        if usable.sum() < len(u) / 10:
+            break
+        step = newton_step(u[usable], base_scores[usable], r[usable], rng)
+        # r is a gradient in u, so the new step comes before the others.
+        shares = _DAMPING if fit.loss > _WORTH_DAMPING else _DAMPING[:1]
+        tries = (trial(replace(fit.map, steps=(step.damped(d), *fit.map.steps))) for d in shares)
+        better = next(
+            (new for new in tries if new.loss < fit.loss or new.is_nearer_than(fit)), None
+        )
+        if better is None:
+            break
+        stalled = better.loss > (1 - _LEAST_GAIN) * fit.loss and not better.is_nearer_than(fit)
+        fit = better
+        if stalled:
+            break
+    return fit

@@ -1,0 +1,68 @@
+"""Coordinates in which a posterior is close to a standard normal."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_regen._jit import kernel
+from pymc_regen._transport.candidates import fit_component, hold_out
+from pymc_regen._transport.fit_whitening import fit_whitening
+from pymc_regen._transport.transport import (
+    TransportMixture,
+    component,
+    from_base,
+    new_tape,
+    rows_to_base,
+)
+from pymc_regen._types import Array, Pilot
+
+_MOST_RANK = 64
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One transport map on the leading coordinates. Any others are standard already."""
+
+    map: TransportMixture
+
+    @property
+    def curved(self) -> bool:
+        return bool(self.map.layers.bend.n_bent.any() or self.map.layers.shear.n_links.any())
+
+    def inward(self, x: Array, gradients: Array | None = None) -> tuple[Array, Array]:
+        """The coordinates u of each row, and any gradients as those of the density of u."""
+        size = self.map.origin.shape[1]
+        own = None if gradients is None else gradients[:, :size]
+        u, _, pulled = rows_to_base(self.map, 0, x[:, :size], own)
+        scores = (
+            x[:0]
+            if gradients is None or pulled is None
+            else np.hstack([pulled, gradients[:, size:]])
+        )
+        return np.hstack([u, x[:, size:]]), scores
+
+    def outward(self, u: Array) -> tuple[Array, Array]:
+        """The points x, and log |dx/du| up to a constant of the frame."""
+        size = self.map.origin.shape[1]
+        x, log_jacobian = np.empty((len(u), size)), np.empty(len(u))
+        _rows_from_base(self.map, np.array(u[:, :size], order="C"), x, log_jacobian, new_tape(size))
+        return np.hstack([x, u[:, size:]]), log_jacobian
+
+
+def frames(pilot: Pilot, variables: Sequence[Array], rng: np.random.Generator) -> Iterator[Frame]:
+    """A linear frame and then, only if it is asked for, one with bends and shears."""
+    sample = hold_out([pilot])
+    origin = sample.draws[: sample.n_fit].mean(axis=0)
+    whitening = fit_whitening(sample.draws - origin, sample.grads, sample.n_fit, _MOST_RANK, rng)
+    yield Frame(component(origin, whitening))
+    if (curved := Frame(fit_component(sample, variables, _MOST_RANK, rng, False))).curved:
+        yield curved
+
+
+@kernel
+def _rows_from_base(
+    maps: TransportMixture, z: Array, x: Array, log_jacobian: Array, tape: Array
+) -> None:
+    for i in range(len(z)):
+        log_jacobian[i] = from_base(maps, 0, z[i], x[i], tape)

@@ -1,0 +1,111 @@
+"""A triangular map, by which some coordinates set the mean and the spread of others.
+
+Given earlier coordinates, a standard normal child y becomes normal with
+
+    precision = a + b t²,    precision · mean = Σ t^q (c_q + d_q · parent),  q = 0, 1, 2,
+
+where t = exp(γ · driver). That is the conditional law of a group effect given its scale and
+its mean, centred or not, and of a random walk's state given the one before.
+"""
+
+import math
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from pymc_regen._jit import inner
+from pymc_regen._stored import Key
+from pymc_regen._transport.vectors import copy
+from pymc_regen._types import Array
+
+CHILD, DRIVER, PARENT = range(3)  # columns of ``links``; a parent of -1 is none
+_LARGEST_EXPONENT = 40.0
+_WORK_A_LINK = 10.0
+
+
+class Shear(NamedTuple):
+    n_links: Annotated[Array, Key("n_links", np.int64)]
+    links: Annotated[Array, Key("links", np.int64)]  # in the order in which children are generated
+    laws: Annotated[Array, Key("shear")]  # γ, a, b, c_0, c_1, c_2, d_0, d_1, d_2
+
+    @classmethod
+    def of(cls, links: Array, laws: Array) -> "Shear":
+        return cls(np.array([len(links)]), links[None], laws[None])
+
+    @classmethod
+    def identity(cls, size: int) -> "Shear":
+        return cls.of(np.empty((0, 3)), np.empty((0, 9)))
+
+    def fixed_log_jacobian(self) -> float:
+        return 0.0
+
+    def work(self) -> float:
+        return _WORK_A_LINK * self.n_links.max()
+
+    @inner
+    def forward(self, c: int, y: Array, kept: Array) -> float:
+        if not self.n_links[c]:
+            return 0.0
+        log_jacobian = _shear(self, c, y, False)
+        copy(y, kept)
+        return log_jacobian
+
+    @inner
+    def inverse(self, c: int, y: Array, kept: Array) -> float:
+        if not self.n_links[c]:
+            return 0.0
+        copy(y, kept)
+        return _shear(self, c, y, True)
+
+    @inner
+    def pull_back(self, c: int, gradient: Array, kept: Array) -> None:
+        exponent, t = 0.0, 1.0
+        for i in range(self.n_links[c] - 1, -1, -1):
+            link, law = self.links[c, i], self.laws[c, i]
+            child, driver, parent = link[CHILD], link[DRIVER], link[PARENT]
+            if law[0] * kept[driver] != exponent:
+                exponent = law[0] * kept[driver]
+                t = driver_level(exponent)
+            above = kept[parent] if parent >= 0 else 0.0
+            precision, mean = conditional(law, t, above)
+            pull = gradient[child] / precision
+            if parent >= 0:
+                gradient[parent] += pull * (law[6] + t * (law[7] + t * law[8]))
+            if abs(exponent) < _LARGEST_EXPONENT:
+                natural = law[4] + 2 * t * law[5] + above * (law[7] + 2 * t * law[8])
+                spread = law[2] * t * (pull * (mean + kept[child]) + 1 / precision)
+                gradient[driver] += law[0] * t * (pull * natural - spread)
+            gradient[child] /= math.sqrt(precision)
+
+
+@inner
+def driver_level(exponent: float) -> float:
+    """t, held constant far out so that nothing overflows."""
+    return math.exp(min(max(exponent, -_LARGEST_EXPONENT), _LARGEST_EXPONENT))
+
+
+@inner
+def conditional(law: Array, t: float, parent: float) -> tuple[float, float]:
+    """A child's precision and mean."""
+    precision = law[1] + law[2] * t * t
+    natural = law[3] + t * (law[4] + t * law[5]) + parent * (law[6] + t * (law[7] + t * law[8]))
+    return precision, natural / precision
+
+
+@inner
+def _shear(layer: Shear, c: int, y: Array, inverse: bool) -> float:
+    count = layer.n_links[c]
+    exponent, t, product, total = 0.0, 1.0, 1.0, 0.0
+    for step in range(count):
+        i = count - 1 - step if inverse else step
+        link, law = layer.links[c, i], layer.laws[c, i]
+        if law[0] * y[link[DRIVER]] != exponent:  # siblings share their driver
+            exponent = law[0] * y[link[DRIVER]]
+            t = driver_level(exponent)
+        precision, mean = conditional(law, t, y[link[PARENT]] if link[PARENT] >= 0 else 0.0)
+        root, child = math.sqrt(precision), link[CHILD]
+        y[child] = (y[child] - mean) * root if inverse else mean + y[child] / root
+        product *= root
+        if not 1e-100 < product < 1e100:  # one logarithm serves many children
+            total, product = total + math.log(product), 1.0
+    return -total - math.log(product)

@@ -1,0 +1,1 @@
+"""Runs at a few values of the hyperparameters, and estimates at all the others."""
