@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from pymc_regen._compat import Trace, get_group
 from pymc_regen._display import Report, Rows, with_error
-from pymc_regen._estimators.ratio import Estimate
+from pymc_regen._estimators.ratio import Estimate, Weights
 from pymc_regen._importance.base import Shares
 from pymc_regen._importance.marginal_likelihood import bridge
 from pymc_regen._importance.normalising import (
@@ -106,7 +106,16 @@ def weighed(
 ) -> BayesFactor:
     """From plain weights, on one run or several."""
     draws = weigh(data, target, model, log_constants, first_stage, normalise, mixture)
-    return from_weights(draws, _correction(draws, target, model, normalise))
+    estimate, correction = (
+        draws.weights.log_mean_weight(),
+        _correction(draws, target, model, normalise),
+    )
+    problems = run_problems(draws) or mean_weight_problems(draws.weights, estimate)
+    value, se, lower, upper = (
+        x.item() for x in (estimate.value, estimate.se, *estimate.interval())
+    )
+    corrected = correction.apply(value, se, (lower, upper))
+    return BayesFactor(*corrected, correction.problems + problems, draws.method, correction.notes)
 
 
 def stored_with(result: Trace, normalise: bool) -> BayesFactor:
@@ -157,21 +166,10 @@ def _correction(draws: Draws, target: Target, model: Models, normalise: bool) ->
     return of_bayes_factor(flat_model(sampled_model(model, target)), other, rng, normalise)
 
 
-def from_weights(draws: Draws, correction: Correction) -> BayesFactor:
-    estimate, problems = draws.weights.log_mean_weight(), run_problems(draws)
-    if not problems and estimate.se.item() > _ROUNDING_ERROR and not nearly_even(draws.weights):
-        problems = estimate_problems(estimate, ["the weights"])
-    return from_estimate(estimate, correction, problems, draws.method)
-
-
-def from_estimate(
-    estimate: Estimate, correction: Correction, problems: list[Problem], method: str
-) -> BayesFactor:
-    value, se, lower, upper = (
-        x.item() for x in (estimate.value, estimate.se, *estimate.interval())
-    )
-    corrected = correction.apply(value, se, (lower, upper))
-    return BayesFactor(*corrected, correction.problems + problems, method, correction.notes)
+def mean_weight_problems(weights: Weights, estimate: Estimate) -> list[Problem]:
+    """What a summary would say of the weights themselves."""
+    exact = estimate.se.item() <= _ROUNDING_ERROR or nearly_even(weights)
+    return [] if exact else estimate_problems(estimate, ["the weights"])
 
 
 def of_two_traces(data: Trace, other: Trace, models: Models, normalise: bool) -> BayesFactor:

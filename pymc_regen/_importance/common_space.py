@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import special
 
-from pymc_regen._model.fast_density import FastDensity
 from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._transport.between.affine import Affine
 from pymc_regen._types import Array
@@ -22,98 +21,96 @@ def blocks(flat: FlatModel) -> dict[str, Array]:
 
 
 class CommonSpace:
-    """The base's continuous coordinates, and then those that only the target has.
+    """Maps act on ``z``: the base's continuous coordinates, and then the target's new ones.
 
-    The base gives the new ones independent heavy-tailed noise, and the target gives the dropped
-    ones normal densities. Both integrate to one, so neither marginal likelihood changes. Discrete
-    values are never moved: methods take them from ``positions``, the base's draws.
+    A ``point`` is the target's unconstrained vector, followed by the coordinates that it dropped.
+    The base gives the new coordinates independent heavy-tailed noise, and the target gives the
+    dropped ones standard normal densities. Both integrate to one, so neither marginal likelihood
+    changes. Discrete values pass between the base's positions and the points as they are.
     """
 
     def __init__(
-        self,
-        base: FlatModel,
-        target: FlatModel,
-        density: FastDensity,
-        positions: Array,
-        values: Mapping[str, Array],
+        self, base: FlatModel, target: FlatModel, positions: Array, values: Mapping[str, Array]
     ) -> None:
-        """``density`` is the target's. ``positions`` and ``values``, the base's draws before and
-        after constraining, set rough locations.
-        """
-        self.target, self._density = target, density
+        """The base's draws, before and after constraining, set rough locations and scales."""
         ours, theirs = blocks(base), blocks(target)
         shared = shared_variables(base, target)
-        self._continuous = np.flatnonzero(~base.layout.discrete)
-        rank = np.cumsum(~base.layout.discrete) - 1
         source = np.full(target.layout.size, -1)
         for name in shared:
             source[theirs[name]] = ours[name]
-        self._new = np.flatnonzero(source < 0)
-        self._discrete = np.flatnonzero((source >= 0) & target.layout.discrete)
-        self._discrete_source = source[self._discrete]
-        self._moved = np.flatnonzero(~target.layout.discrete)
-        place = rank[source]
-        place[self._new] = len(self._continuous) + np.arange(len(self._new))
-        self._place = place[self._moved]
-        self._dof = 6.0 + 2 * len(self._new)
+        self._continuous = np.flatnonzero(~base.layout.discrete)
+        dropped, new = np.setdiff1d(self._continuous, source), np.count_nonzero(source < 0)
+        source = np.r_[source, dropped]
+        discrete = np.r_[target.layout.discrete, np.zeros(len(dropped), bool)]
+        self._discrete, self._discrete_source = np.flatnonzero(discrete), source[discrete]
+        place = (np.cumsum(~base.layout.discrete) - 1)[source]
+        place[source < 0] = len(self._continuous) + np.arange(new)
+        #: The place in a point of each coordinate of z.
+        self._moved = np.flatnonzero(~discrete)[np.argsort(place[~discrete])]
+        self._is_dropped = self._moved >= target.layout.size
+        self._base_size, self._dof, self.size = base.layout.size, 6.0 + 2 * new, len(self._moved)
 
-        self._dropped = np.setdiff1d(np.arange(len(self._continuous)), self._place)
-        gone = positions[:, self._continuous[self._dropped]]
-        self._dropped_mean, self._dropped_sd = (
-            gone.mean(axis=0),
-            _DROPPED_SPREAD * gone.std(axis=0) + 1e-300,
-        )
-        offset, slope = target.initial_position(), np.full(target.layout.size, _NEW_SPREAD)
-        start = target.constrain(offset, target.free_names)
-        given = {n: np.broadcast_to(v, (len(positions), *v.shape)) for n, v in start.items()}
-        seen = target.unconstrain(given | {name: values[name] for name in shared})
-        for name in shared:
-            own = theirs[name]
-            offset[own], slope[own] = _match(positions[:, ours[name]], seen[:, own], offset[own])
-        self._offset, self._slope = offset[self._moved], slope[self._moved]
+        offset, slope = np.zeros(target.layout.size), np.ones(target.layout.size)
+        if target is not base:
+            offset, slope = target.initial_position(), np.full(target.layout.size, _NEW_SPREAD)
+            start = target.constrain(offset, target.free_names)
+            given = {n: np.broadcast_to(v, (len(positions), *v.shape)) for n, v in start.items()}
+            seen = target.unconstrain(given | {name: values[name] for name in shared})
+            for name in shared:
+                own = theirs[name]
+                offset[own], slope[own] = _match(
+                    positions[:, ours[name]], seen[:, own], offset[own]
+                )
+        scale = 1 / (_DROPPED_SPREAD * positions[:, dropped].std(axis=0) + 1e-150)
+        self._offset = np.r_[offset, -scale * positions[:, dropped].mean(axis=0)][self._moved]
+        self._slope = np.r_[slope, scale][self._moved]
+        #: Of the step from z to a point.
+        self.log_jacobian = float(np.log(self._slope).sum())
 
     def first_steps(self) -> tuple[Affine, ...]:
         """What every map must do: gather up the dropped coordinates."""
-        size = len(self._continuous) + len(self._new)
-        scale = np.where(np.isin(np.arange(size), self._dropped), _DROPPED_SPREAD, 1.0)
-        step = Affine(np.zeros(size), np.zeros(size), scale, np.empty((0, size)), np.empty(0))
-        return (step,) if len(self._dropped) else ()
+        zero, scale = np.zeros(self.size), np.where(self._is_dropped, _DROPPED_SPREAD, 1.0)
+        step = Affine(zero, zero, scale, np.empty((0, self.size)), np.empty(0))
+        return (step,) if self._is_dropped.any() else ()
 
     def join(self, positions: Array, rng: np.random.Generator) -> Array:
-        """The base's draws as points of this space."""
-        noise = rng.standard_t(self._dof, (len(positions), len(self._new)))
+        """The base's draws as values of z."""
+        noise = rng.standard_t(self._dof, (len(positions), self.size - len(self._continuous)))
         return np.hstack([positions[:, self._continuous], noise])
 
-    def base_logp(self, points: Array, own: Array) -> Array:
-        """``own`` is the base model's log density at its part of the points."""
-        dof, noise = self._dof, points[:, len(self._continuous) :]
+    def noise_logp(self, z: Array) -> Array:
+        """What the new coordinates add to the base's log density."""
+        dof, noise = self._dof, z[:, len(self._continuous) :]
         constant = -special.betaln(0.5, dof / 2) - np.log(dof) / 2
-        return own + np.sum(constant - (dof + 1) / 2 * np.log1p(noise**2 / dof), axis=1)
+        return np.sum(constant - (dof + 1) / 2 * np.log1p(noise**2 / dof), axis=1)
 
-    def base_gradient(self, points: Array, own: Array) -> Array:
-        dof, noise = self._dof, points[:, len(self._continuous) :]
+    def base_gradient(self, z: Array, own: Array) -> Array:
+        dof, noise = self._dof, z[:, len(self._continuous) :]
         return np.hstack([own, -(dof + 1) * noise / (dof + noise**2)])
 
-    def target_positions(self, points: Array, positions: Array) -> Array:
-        """The target's unconstrained vector at each point."""
-        moved = np.empty((len(points), self.target.layout.size))
-        moved[:, self._moved] = self._offset + self._slope * points[:, self._place]
-        moved[:, self._discrete] = positions[:, self._discrete_source]
-        return moved
+    def base_positions(self, z: Array, points: Array) -> Array:
+        """The base's unconstrained vectors at z, with the discrete values of the points."""
+        positions = np.empty((len(z), self._base_size))
+        positions[:, self._continuous] = z[:, : len(self._continuous)]
+        positions[:, self._discrete_source] = points[:, self._discrete]
+        return positions
 
-    def target_logp(self, points: Array, positions: Array) -> Array:
-        scores = (points[:, self._dropped] - self._dropped_mean) / self._dropped_sd
-        constant = np.log(self._slope).sum() - np.log(np.sqrt(2 * np.pi) * self._dropped_sd).sum()
-        own = self._density.logp(self.target_positions(points, positions))
-        return own + constant - np.einsum("ij,ij->i", scores, scores) / 2
+    def points(self, z: Array, discrete: Array) -> Array:
+        points = np.empty((len(z), self.size + len(self._discrete)))
+        points[:, self._moved], points[:, self._discrete] = self._offset + self._slope * z, discrete
+        return points
 
-    def target_gradient(self, points: Array, positions: Array) -> Array:
-        gradient = np.empty_like(points)
-        own = self._density.gradient(self.target_positions(points, positions))
-        gradient[:, self._place] = self._slope * own[:, self._moved]
-        gone = points[:, self._dropped]
-        gradient[:, self._dropped] = (self._dropped_mean - gone) / self._dropped_sd**2
-        return gradient
+    def discrete_of_base(self, positions: Array) -> Array:
+        return positions[:, self._discrete_source]
+
+    def discrete_of(self, points: Array) -> Array:
+        return points[:, self._discrete]
+
+    def z_of(self, points: Array) -> Array:
+        return (points[:, self._moved] - self._offset) / self._slope
+
+    def gradient_in_z(self, gradients: Array) -> Array:
+        return self._slope * gradients[:, self._moved]
 
 
 def shared_variables(base: FlatModel, target: FlatModel) -> list[str]:

@@ -21,12 +21,9 @@ from pymc_regen._model.models import ModelLike
 from pymc_regen._model.priors.prior import repeats_itself
 from pymc_regen._problems import Problem, problem, warn
 from pymc_regen._summaries.diagnose import diagnose
-from pymc_regen._trace.format import STATE_ATTR
-from pymc_regen._trace.schema import read_state
 from pymc_regen._transport.constant import log_normaliser
 from pymc_regen._transport.density import Density
 from pymc_regen._transport.fit import MIN_PILOT_DRAWS, fit_reentry
-from pymc_regen._transport.storage import has_density, unpack
 from pymc_regen._types import Array, Pilot
 
 _FEWEST_REENTRY_DRAWS = 4000
@@ -149,7 +146,8 @@ def bridge(run: Run, correction: Correction, random_seed: Any = None) -> Margina
     # Seeding from the draws keeps the fresh draws of different runs independent.
     own_seed = np.frombuffer(logp[-8:].tobytes(), np.uint32)
     rng = np.random.default_rng(own_seed if random_seed is None else random_seed)
-    density, tours = _stored_density(run), draws.tours
+    density: Density | None = run.reentry_density()
+    tours = draws.tours
     if density is None:
         density, tours, kept = _fit_and_leave_out(flat, tours, positions, logp, rng)
         positions, logp = positions[kept], logp[kept]
@@ -188,13 +186,6 @@ def bridge(run: Run, correction: Correction, random_seed: Any = None) -> Margina
     corrected = correction.apply(value, estimate.se.item(), (lower, upper))
     problems += correction.problems
     return MarginalLikelihood(*corrected, overlap, problems, draws.method, correction.notes)
-
-
-def _stored_density(run: Run) -> Density | None:
-    if STATE_ATTR not in run.draws.stats.attrs:
-        return None
-    state = read_state(run.trace)
-    return unpack(state.tuned) if has_density(state.tuned) else None
 
 
 def _fit_and_leave_out(

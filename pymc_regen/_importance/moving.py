@@ -1,32 +1,28 @@
-"""Move a run's draws to a target by a fitted map, and weigh them there."""
+"""Move a run's draws to a target by a fitted map, whose density can be evaluated anywhere."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
+from functools import cached_property
 from itertools import tee
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from pymc.logprob.transforms import CircularTransform
-from scipy import special
-from threadpoolctl import threadpool_limits
 
 from pymc_regen._display import listing
 from pymc_regen._estimators.tours import Tours
 from pymc_regen._importance.common_space import CommonSpace, blocks, shared_variables
-from pymc_regen._model.fast_density import FastDensity, fast_density
+from pymc_regen._model.density import Density
 from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._model.ratios.term import LogRatio
-from pymc_regen._model.support import beyond_support
-from pymc_regen._problems import Problem, problem
-from pymc_regen._transport.between.draw_map import Destination, DrawMap, fit_map
+from pymc_regen._transport.between.draw_map import DrawMap, Map, Unmoved, efficiency, fit_map
 from pymc_regen._transport.between.frame import Frame, frames
 from pymc_regen._transport.between.local import fit_local_map
+from pymc_regen._transport.transport import TransportMixture
 from pymc_regen._types import Array, Pilot
 
 _FEWEST_DRAWS = 200
-_FIT_ROWS, _FIT_ROWS_A_COORDINATE, _MOST_FIT_ROWS = 250, 4, 1500
-_WALL_PROBES = 90
-_HALVES_LEVEL = 1e-4
+_FIT_ROWS, _FIT_ROWS_A_COORDINATE, _MOST_FIT_ROWS = 250, 2, 1000
 _SMALL_VARIABLE = 10
 
 
@@ -35,24 +31,106 @@ class NotMovableError(ValueError):
 
 
 class Moved(NamedTuple):
-    """Points of the target's unconstrained space. The mean weight is the Bayes factor."""
+    """Points with the target's log density. Their mean weight is the Bayes factor."""
 
-    positions: Array
+    points: Array
+    logp: Array
     log_weights: Array
 
 
-class _Half(NamedTuple):
-    """``rows`` are those of the ``members`` to which maps are fitted, with the base's gradients."""
+class Transport:
+    """The maps of a run's two halves, and the densities that tours of the target need.
 
-    members: Array
+    ``half`` says for each row which of the ``spaces`` and ``maps`` it has.
+    """
+
+    def __init__(
+        self,
+        base: Density,
+        target: Density,
+        size: int,
+        spaces: Sequence[CommonSpace],
+        maps: Sequence[Map],
+    ) -> None:
+        """``size`` is the length of the target's own unconstrained vector."""
+        self._base, self._target, self.size = base, target, size
+        self._parts = list(zip(spaces, maps, strict=True))
+        self.whitened = spaces[0].size if maps and isinstance(maps[0], DrawMap) else 0
+
+    def forward(
+        self, positions: Array, logp: Array, half: Array, rng: np.random.Generator
+    ) -> Moved:
+        """Move the base's draws, whose log density is ``logp``."""
+
+        def one(space: CommonSpace, own: Map, positions: Array) -> tuple[Array, Array]:
+            images, log_jacobian = own(z := space.join(positions, rng))
+            log_change = space.noise_logp(z) - log_jacobian - space.log_jacobian
+            return space.points(images, space.discrete_of_base(positions)), log_change
+
+        points, log_change = self._by_half(one, half, positions)
+        log_weights = (target := self.logp(points)) - logp - log_change
+        return Moved(points, target, np.where(log_weights < np.inf, log_weights, -np.inf))
+
+    def logp(self, points: Array) -> Array:
+        dropped = points[:, self.size :]
+        own = self._target.logp(points[:, : self.size])
+        return own - np.sum(dropped**2 + np.log(2 * np.pi), axis=1) / 2
+
+    def gradient(self, points: Array) -> Array:
+        own = self._target.gradient(points[:, : self.size])
+        return np.hstack([own, -points[:, self.size :]])
+
+    def log_moved(self, points: Array, half: Array) -> Array:
+        """The base's log density, carried through the map."""
+
+        def one(space: CommonSpace, own: Map, points: Array) -> tuple[Array, Array]:
+            z, log_jacobian = own.inverse(space.z_of(points))
+            log_change = space.noise_logp(z) - log_jacobian - space.log_jacobian
+            return space.base_positions(z, points), log_change
+
+        positions, log_change = self._by_half(one, half, points)
+        log_moved = self._base.logp(np.nan_to_num(positions)) + log_change
+        return np.where(log_moved < np.inf, log_moved, -np.inf)
+
+    def whiten(self, points: Array, half: Array) -> Array:
+        def one(space: CommonSpace, own: Map, points: Array) -> tuple[Array]:
+            return (cast(DrawMap, own).to_frame(space.z_of(points)),)
+
+        return self._by_half(one, half, points)[0]
+
+    def unwhiten(self, u: Array, points: Array, half: Array) -> tuple[Array, Array]:
+        def one(space: CommonSpace, own: Map, u: Array, points: Array) -> tuple[Array, Array]:
+            images, log_jacobian = cast(DrawMap, own).from_frame(u)
+            return space.points(images, space.discrete_of(points)), log_jacobian
+
+        new, log_jacobian = self._by_half(one, half, u, points)
+        return new, log_jacobian
+
+    def score(self, points: Array, half: Array) -> Array:
+        def one(space: CommonSpace, own: Map, points: Array, slopes: Array) -> tuple[Array]:
+            return (cast(DrawMap, own).pull_back(space.z_of(points), space.gradient_in_z(slopes)),)
+
+        return self._by_half(one, half, points, self.gradient(points))[0]
+
+    def _by_half(
+        self, function: Callable[..., tuple[Array, ...]], half: Array, *arrays: Array
+    ) -> list[Array]:
+        results: list[Array] = []
+        for number, part in enumerate(self._parts):
+            if (rows := half == number).any():
+                found = function(*part, *(array[rows] for array in arrays))
+                results = results or [np.empty((len(half), *a.shape[1:])) for a in found]
+                for result, array in zip(results, found, strict=True):
+                    result[rows] = array
+        return results
+
+
+class _Sample(NamedTuple):
+    """Some draws of one half, to which maps are fitted, with the base's gradients."""
+
     rows: Array
     gradients: Array
     frames: Iterator[Frame]
-
-
-class _Fit(NamedTuple):
-    space: CommonSpace
-    draw_map: DrawMap
 
 
 class Mover:
@@ -65,181 +143,121 @@ class Mover:
     def __init__(
         self,
         flat: FlatModel,
+        density: Density,
         values: Mapping[str, Array],
         tours: Tours,
+        tuned: TransportMixture | None,
         rng: np.random.Generator,
-        compiled: bool = True,
     ) -> None:
-        """All that is needed of the base's density is evaluated now, at its present data.
-
-        That is too little to be worth a compilation, unless the base is ``compiled`` already.
-        """
-        if tours.draws < _FEWEST_DRAWS:
-            raise NotMovableError("the run is too short to fit a map to")
-        _check_smooth(flat, "sampled model")
-        self.flat, self._values, self._rng = flat, values, rng
+        """``tuned`` is the map that the sampler fitted while it warmed up, if there is one."""
+        _check_angles(flat)
+        self.half = tours.early.astype(int)
+        if min(np.bincount(self.half, minlength=2)) < _FEWEST_DRAWS / 4:
+            raise NotMovableError("the run has too few draws or tours to fit a map to")
+        self._flat, self._density, self._values = flat, density, values
+        self._tuned, self._rng = tuned, rng
         self._positions = flat.unconstrain(values)
-        self.density = fast_density(flat, compiled)
-        self._logp = self.density.logp(self._positions)
+        self._logp = density.logp(self._positions)
         if not np.isfinite(self._logp).all():
             raise NotMovableError("some draws lie on the very edge of their range")
-        if self._has_walls():
-            raise NotMovableError("the sampled model rules out part of its unconstrained space")
-        early = tours.early
-        if min(early.sum(), (~early).sum()) < _FEWEST_DRAWS / 4:
-            raise NotMovableError("the run has too few tours to fit a map to")
-        count = min(_FIT_ROWS + _FIT_ROWS_A_COORDINATE * flat.layout.size, _MOST_FIT_ROWS)
-        self._halves = [self._half(np.flatnonzero(half), count) for half in (early, ~early)]
 
-    def move(self, target: FlatModel, advance: Callable[[int], None] = lambda n: None) -> Moved:
-        """Raises `NotMovableError` where no smooth map can be valid."""
-        self.check(target)
-        return next(self.moves_to(target, fast_density(target), self._rng, advance))
+    def move(
+        self, transport: Transport, rng: np.random.Generator, rows: slice = slice(None)
+    ) -> Moved:
+        return transport.forward(self._positions[rows], self._logp[rows], self.half[rows], rng)
 
-    def moves_to(
-        self,
-        target: FlatModel,
-        density: FastDensity,
-        rng: np.random.Generator,
-        advance: Callable[[int], None] = lambda n: None,
-        margins: Iterable[int] = (0,),
-    ) -> Iterator[Moved]:
-        """To any density on the unconstrained space of a model that has passed `check`.
+    def fit(
+        self, target: FlatModel, density: Density, least: float, rng: np.random.Generator
+    ) -> Transport:
+        """Maps of all continuous coordinates, or none if there is no gradient to fit them by.
 
-        The maps are fitted once, and used with each number of ``margins`` in turn. A margin makes
-        the weights a little less even and their tail lighter.
+        It gives up as soon as one half's map has a relative ESS below ``least``.
         """
-        fits: list[_Fit] = []
-        for count in margins:
-            size = len(self._logp)
-            moved = Moved(np.empty((size, target.layout.size)), np.empty(size))
-            # Threads only contend over matrices this small, and would change the rounding.
-            with threadpool_limits(1):
-                for half, (fitting, other) in enumerate([self._halves, self._halves[::-1]]):
-                    if half == len(fits):
-                        fits.append(self._fit(fitting, target, density, rng, advance))
-                    self._apply(fits[half], count, other.members, rng, moved)
-                    advance(1)
-            if np.isneginf(moved.log_weights).all():
-                raise NotMovableError("the target rules out every moved draw")
-            yield moved
+        self._check(target)
+        spaces, maps = list[CommonSpace](), list[Map]()
+        for half in (1, 0):
+            rows = self._rows(half)
+            values = {name: array[rows] for name, array in self._values.items()}
+            spaces.append(space := CommonSpace(self._flat, target, self._positions[rows], values))
+            if not (self._flat.has_gradient and target.has_gradient):
+                maps.append(Unmoved())
+                continue
+            alone = Transport(self._density, density, target.layout.size, [space], [Unmoved()])
+            found, share = self._fit(self._samples[half], space, alone, rng)
+            if share < least:
+                raise NotMovableError(f"no map gives a relative ESS above {share:.0%}")
+            maps.append(found)
+        return Transport(self._density, density, target.layout.size, spaces, maps)
 
-    def _apply(
-        self, fit: _Fit, margins: int, rows: Array, rng: np.random.Generator, into: Moved
-    ) -> None:
-        space, positions = fit.space, self._positions[rows]
-        points = space.join(positions, rng)
-        images, log_jacobian = fit.draw_map.widened(margins)(points)
-        with np.errstate(all="ignore"):
-            log_weights = space.target_logp(images, positions) + log_jacobian
-            log_weights -= space.base_logp(points, self._logp[rows])
-        into.positions[rows] = space.target_positions(images, positions)
-        into.log_weights[rows] = np.where(log_weights < np.inf, log_weights, -np.inf)
-
-    def local_moves(self, tilt: LogRatio) -> Iterator[Moved]:
-        """To the base times a tilt, by moving a few coordinates, with wider and wider margins."""
-        if self.flat.layout.discrete.any():
-            return
-        small = [block for block in blocks(self.flat).values() if len(block) <= _SMALL_VARIABLE]
+    def fit_locally(self, ratio: LogRatio, density: Density) -> Transport | None:
+        """Maps of the few coordinates that a log density ratio acts on most, if it has such."""
+        flat = self._flat
+        if flat.layout.discrete.any() or not flat.has_gradient:
+            return None
+        small = [block for block in blocks(flat).values() if len(block) <= _SMALL_VARIABLE]
         likely, maps = np.concatenate([np.empty(0, int), *sorted(small, key=len)]), []
-        for half in self._halves:
-            some = slice(None, None, max(1, len(half.rows) // _FIT_ROWS))
-            x = self._positions[half.rows[some]]
-            changes = tilt.add_gradient(x, np.zeros_like(x))
-            if (local := fit_local_map(x, half.gradients[some], changes, likely)) is None:
-                return
+        for rows, gradients, _ in self._samples[::-1]:
+            some = slice(None, None, max(1, len(rows) // _FIT_ROWS))
+            x = self._positions[rows[some]]
+            changes = ratio.add_gradient(x, np.zeros_like(x))
+            if (local := fit_local_map(x, gradients[some], changes, likely)) is None:
+                return None
             maps.append(local)
-        for margins in (1, 3):
-            positions, log_weights = self._positions.copy(), -self._logp
-            for local, (rows, *_) in zip(maps, self._halves[::-1], strict=True):
-                new, log_jacobian = local(positions[np.ix_(rows, local.places)], margins)
-                positions[np.ix_(rows, local.moved)] = new
-                log_weights[rows] += log_jacobian
-            with np.errstate(invalid="ignore"):
-                log_weights += self.density.logp(positions) + tilt.at(positions)
-            if not np.isfinite(log_weights).all():
-                return
-            yield Moved(positions, log_weights)
+        space = CommonSpace(flat, flat, self._positions[:1], {})
+        return Transport(self._density, density, flat.layout.size, [space, space], maps)
 
-    def _half(self, members: Array, count: int) -> _Half:
+    def _rows(self, half: int) -> Array:
+        members, size = np.flatnonzero(self.half == half), self._flat.layout.size
         # A chain that holds a draw repeats it, and repeats would pass for evidence.
         fresh = members[np.diff(self._logp[members], prepend=np.inf) != 0]
-        rows = fresh[np.unique(np.linspace(0, len(fresh) - 1, count).astype(int))]
-        continuous = ~self.flat.layout.discrete
-        gradients = self.density.gradient(self._positions[rows])[:, continuous]
-        if len(rows) < _FEWEST_DRAWS / 4 or not np.isfinite(gradients).all():
-            raise NotMovableError("the run has too few distinct draws with a finite gradient")
-        pilot = Pilot(self._positions[rows][:, continuous], self._logp[rows], gradients)
+        count = min(_FIT_ROWS + _FIT_ROWS_A_COORDINATE * size, _MOST_FIT_ROWS)
+        return fresh[np.unique(np.linspace(0, len(fresh) - 1, count).astype(int))]
+
+    @cached_property
+    def _samples(self) -> list[_Sample]:
+        samples, continuous = [], ~self._flat.layout.discrete
         rank = np.cumsum(continuous) - 1
-        variables = [rank[b] for b in blocks(self.flat).values() if len(b) and continuous[b[0]]]
-        # Each frame is fitted once, when some target first needs it.
-        (remembered,) = tee(frames(pilot, variables, self._rng.spawn(1)[0]), 1)
-        return _Half(members, rows, gradients, remembered)
+        variables = [rank[b] for b in blocks(self._flat).values() if len(b) and continuous[b[0]]]
+        for rows in map(self._rows, (0, 1)):
+            gradients = self._density.gradient(self._positions[rows])[:, continuous]
+            if len(rows) < _FEWEST_DRAWS / 4 or not np.isfinite(gradients).all():
+                raise NotMovableError("the run has too few distinct draws with a finite gradient")
+            pilot = Pilot(self._positions[rows][:, continuous], self._logp[rows], gradients)
+            # Each frame is fitted once, when some target first needs it.
+            (kept,) = tee(frames(pilot, variables, self._tuned, self._rng.spawn(1)[0]), 1)
+            samples.append(_Sample(rows, gradients, kept))
+        return samples
 
     def _fit(
-        self,
-        half: _Half,
-        target: FlatModel,
-        density: FastDensity,
-        rng: np.random.Generator,
-        advance: Callable[[int], None],
-    ) -> _Fit:
-        positions = self._positions[half.rows]
-        values = {name: array[half.rows] for name, array in self._values.items()}
-        space = CommonSpace(self.flat, target, density, positions, values)
-        points = space.join(positions, rng)
-        logp = space.base_logp(points, self._logp[half.rows])
+        self, sample: _Sample, space: CommonSpace, target: Transport, rng: np.random.Generator
+    ) -> tuple[DrawMap, float]:
+        positions = self._positions[sample.rows]
+        z, discrete = space.join(positions, rng), space.discrete_of_base(positions)
+        logp = self._logp[sample.rows] + space.noise_logp(z)
+        found, log_weights = fit_map(
+            Pilot(z, logp, space.base_gradient(z, sample.gradients)),
+            lambda images: target.logp(space.points(images, discrete)),
+            lambda images: space.gradient_in_z(target.gradient(space.points(images, discrete))),
+            (DrawMap(frame, space.first_steps()) for frame in copy(sample.frames)),
+            rng,
+        )
+        return found, capped_efficiency(log_weights)
 
-        def gradient(images: Array) -> Array:
-            advance(0)
-            return space.target_gradient(images, positions)
-
-        base = Pilot(points, logp, space.base_gradient(points, half.gradients))
-        goal = Destination(lambda images: space.target_logp(images, positions), gradient)
-        starts = (DrawMap(frame, space.first_steps()) for frame in copy(half.frames))
-        return _Fit(space, fit_map(base, goal, starts, rng))
-
-    def _has_walls(self) -> bool:
-        """Whatever a map takes from behind a wall would be missed, as no draw is there."""
-        rows = np.linspace(0, len(self._logp) - 1, _WALL_PROBES).astype(int)
-        centre, draws = self._positions.mean(axis=0), self._positions[rows]
-        stretch = np.resize([1.5, -2.0, 3.0], _WALL_PROBES)[:, None]
-        around = np.where(self.flat.layout.discrete, draws, centre + stretch * (draws - centre))
-        return not np.isfinite(self.density.logp(around)).all()
-
-    def check(self, target: FlatModel) -> None:
-        base, shared = self.flat, shared_variables(self.flat, target)
-        _check_smooth(target, "target")
+    def _check(self, target: FlatModel) -> None:
+        base, shared = self._flat, shared_variables(self._flat, target)
+        _check_angles(target)
         discrete = [
             rv.name for f in (base, target) for rv in f.model.free_RVs if "float" not in rv.dtype
         ]
         if lone := [name for name in discrete if name not in shared]:
             raise NotMovableError(f"the discrete {listing(lone)} is not the same in both models")
-        if discrete and not len(shared) == len(base.free_names) == len(target.free_names):
-            raise NotMovableError("the models have discrete variables, and differ in their others")
-        wider = beyond_support([base.joint], target.joint, self._values) if discrete else []
-        if wider := [name for name in wider if name in discrete]:
-            raise NotMovableError(f"the discrete {listing(wider)} has more values in the target")
 
 
-def map_problems(tours: Tours, log_weights: Array) -> list[Problem]:
-    """Both halves estimate the same mean weight. If a map misses part of the target, its half falls
-    short, while the other half's even weights can hide that from the tests of a tail."""
-    weights, early, parts = np.exp(log_weights - log_weights.max()), tours.leading(0.5), []
-    for half in early, ~early:
-        sums, lengths = tours.sum(weights)[half], tours.lengths[half]
-        mean = sums.sum() / lengths.sum()
-        parts.append((mean, np.linalg.norm(sums - mean * lengths) / lengths.sum()))
-    (first, first_se), (second, second_se) = parts
-    limit = -special.stdtrit(len(tours) / 2 - 1, _HALVES_LEVEL / 2)
-    if not abs(first - second) > limit * np.hypot(first_se, second_se) + 1e-6 * first:
-        return []
-    cause = "The maps of the run's two halves disagree, so one misses part of the target"
-    return [problem("maps_disagree", "weights", cause, "use route='sample'")]
+def capped_efficiency(log_weights: Array) -> float:
+    """The relative ESS with the largest hundredth of the weights cut down, as pooling does."""
+    return efficiency(np.minimum(log_weights, np.sort(log_weights)[-1 - len(log_weights) // 100]))
 
 
-def _check_smooth(flat: FlatModel, role: str) -> None:
-    if not flat.has_gradient:
-        raise NotMovableError(f"the {role} has no gradient")
+def _check_angles(flat: FlatModel) -> None:
     if any(isinstance(t, CircularTransform) for t in flat.model.rvs_to_transforms.values()):
         raise NotMovableError("an angle has no unconstrained density")

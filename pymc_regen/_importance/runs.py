@@ -12,9 +12,12 @@ from pymc_regen._importance.values import free_values, log_density
 from pymc_regen._model.flat_model import FlatModel, flat_model
 from pymc_regen._model.models import ModelLike
 from pymc_regen._problems import Problem, located, problem
+from pymc_regen._trace.format import STATE_ATTR
 from pymc_regen._trace.read import Draws, read
 from pymc_regen._trace.reweighted import join_runs
-from pymc_regen._trace.schema import read_settings
+from pymc_regen._trace.schema import read_settings, state_of
+from pymc_regen._transport.fitted import FittedDensity
+from pymc_regen._transport.storage import has_density, unpack
 from pymc_regen._types import Array
 
 
@@ -37,6 +40,13 @@ class Run:
         check_same_data(trace, flat)  # first, as new data may have resized a variable
         values = free_values(draws, flat)
         return cls(trace, draws, flat, values, identity_problems(trace, draws, flat, values))
+
+    def reentry_density(self) -> FittedDensity | None:
+        """The density that the sampler fitted while it was tuned, if the run has one."""
+        if STATE_ATTR not in self.draws.stats.attrs:
+            return None
+        tuned = state_of(self.draws.stats.attrs).tuned
+        return unpack(tuned) if has_density(tuned) else None
 
     @cached_property
     def logp(self) -> Array:

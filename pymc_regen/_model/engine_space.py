@@ -19,7 +19,7 @@ from pytensor.tensor import TensorType
 from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._model.graphs import plain_tensor, with_counted_indicators
 from pymc_regen._model.labels import filled, tabulate
-from pymc_regen._model.ranges import Range, ranges_of
+from pymc_regen._model.ranges import Range, coordinate_ranges, ranges_of
 from pymc_regen._types import Array
 
 #: Each value of a summed label costs a copy of its terms, to compile and to evaluate.
@@ -57,10 +57,7 @@ class EngineSpace:
         kept = np.flatnonzero(layout.discrete & ~self.summed)
         self.order = np.concatenate([np.flatnonzero(~layout.discrete), kept])
         self.continuous = len(self.order) - len(kept)
-        self.low, self.high = np.full((2, layout.size), np.nan)
-        for name, where in zip(layout.names, layout.slices, strict=True):
-            if name in self._ranges:
-                self.low[where], self.high[where] = map(np.ravel, self._ranges[name])
+        self.low, self.high = coordinate_ranges(flat)
         self.ranges = np.array([self.low[kept], self.high[kept]])
 
     @property

@@ -2,9 +2,9 @@
 
 import math
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pymc as pm
@@ -27,6 +27,8 @@ from pymc_regen._model.joint_density import JointDensity
 from pymc_regen._model.layout import Layout
 from pymc_regen._model.models import ModelLike, ModelView, is_bambi, pymc_model
 from pymc_regen._types import Array
+
+_Built = TypeVar("_Built")
 
 _KEPT_MODELS = 8
 #: After the attempts with the whole jitter, the share of it that further ones use.
@@ -65,6 +67,7 @@ class FlatModel(ModelView):
         self._initial_point = _initial_point_function(model)
         self.layout = self._find_layout()
         self._expanders: dict[tuple[str, ...], Evaluator] = {}
+        self._kept: dict[Hashable, Any] = {}
 
     def __reduce__(self) -> tuple[Callable[..., "FlatModel"], tuple[pm.Model]]:
         return flat_model, (self.model,)
@@ -87,6 +90,12 @@ class FlatModel(ModelView):
         for evaluator in built:
             if isinstance(evaluator, Evaluator):
                 evaluator.begin_use()
+
+    def kept(self, key: Hashable, build: Callable[[], _Built]) -> _Built:
+        """Build something that depends on the model's graph alone, or return it from last time."""
+        if key not in self._kept:
+            self._kept[key] = build()
+        return self._kept[key]
 
     def variable_name(self, value_name: str) -> str:
         """The user's name for a coordinate block, such as ``tau`` for ``tau_log__``."""

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 import numpy as np
 from pytensor.compile import SharedVariable
@@ -19,6 +19,19 @@ from pymc_regen._types import Array
 
 #: The most that is kept, for each group of terms, to save computing it again.
 _KEPT_BYTES = 2**27
+
+
+@contextmanager
+def holding(values: Mapping[SharedVariable, Array]) -> Iterator[None]:
+    """Give some ``pm.Data`` other values, and put the old ones back whatever happens."""
+    before = {variable: variable.get_value(borrow=True) for variable in values}
+    try:
+        for variable, value in values.items():
+            variable.set_value(np.asarray(value, dtype=variable.type.dtype))
+        yield
+    finally:
+        for variable, value in before.items():
+            variable.set_value(value, borrow=True)
 
 
 class Hyperparameters:
@@ -56,17 +69,9 @@ class Hyperparameters:
                     f"Create it from a float, as in pm.Data({name!r}, 1.0)."
                 )
 
-    @contextmanager
-    def set_to(self, point: Array) -> Iterator[None]:
-        """Hold the hyperparameters at a point, and put them back whatever happens."""
-        before = [variable.get_value() for variable in self.variables]
-        try:
-            for variable, value in zip(self.variables, point, strict=True):
-                variable.set_value(np.asarray(value, dtype=variable.type.dtype))
-            yield
-        finally:
-            for variable, value in zip(self.variables, before, strict=True):
-                variable.set_value(value)
+    def set_to(self, point: Array) -> AbstractContextManager[None]:
+        """Hold the hyperparameters at a point."""
+        return holding(dict(zip(self.variables, point, strict=True)))
 
     def used_by(self, graphs: Sequence[Variable]) -> tuple[int, ...]:
         """The places of the hyperparameters that the graphs depend on."""

@@ -32,6 +32,15 @@ def ranges_of(flat: FlatModel) -> dict[str, Range]:
     return found
 
 
+def coordinate_ranges(flat: FlatModel) -> Array:
+    """Two rows: the least and the greatest value of each coordinate, or NaN if it is continuous."""
+    ends, ranges = np.full((2, flat.layout.size), np.nan), ranges_of(flat)
+    for name, where in zip(flat.layout.names, flat.layout.slices, strict=True):
+        if name in ranges:
+            ends[:, where] = np.reshape(ranges[name], (2, -1))
+    return ends
+
+
 def _ends(model: pm.Model, rv: Variable) -> tuple[Array | float, Array | float]:
     op = rv.owner.op
 

@@ -6,6 +6,8 @@ from importlib.metadata import version
 from typing import Any
 
 from pymc_regen import __version__
+from pymc_regen._answering.executor import Scheduler
+from pymc_regen._answering.reweighter import open_run
 from pymc_regen._compat import Trace
 from pymc_regen._model.models import ModelLike
 from pymc_regen._problems import warn
@@ -15,8 +17,6 @@ from pymc_regen._sampling.arguments import positive_number
 from pymc_regen._summaries.columns import FilterVars, VarNames
 from pymc_regen._summaries.summary import check_probability
 from pymc_regen._types import Seed
-from pymc_regen._workflows.asking.asker import open_run
-from pymc_regen._workflows.asking.crew import Crew
 from pymc_regen._workflows.asking.quantities import Claims, Quantities
 from pymc_regen._workflows.asking.units import By
 from pymc_regen._workflows.asking.watch import Watch
@@ -97,24 +97,24 @@ def robustness(
     >>> report.to_html("robustness.html")
     """
     rules = Rules(float(check_probability("prob", prob)), positive_number("threshold", threshold))
-    kinds, crew = chosen_kinds(defaults), Crew(cores, executor, progressbar)
-    run, asker = open_run(data, model, random_seed)
+    kinds, scheduler = chosen_kinds(defaults), Scheduler(cores, executor, progressbar)
+    run, engine = open_run(data, model, random_seed)
     quantities = Quantities(run, var_names, filter_vars, coords, () if claims is None else claims)
-    watch, agenda = Watch(run, quantities), Agenda(run, asker)
+    watch, agenda = Watch(run, quantities), Agenda(run, engine)
     own = agenda.own({} if questions is None else questions)
     if "prior" in kinds:
         agenda.add_priors()
     if "likelihood" in kinds:
         agenda.add_likelihoods()
     if "data" in kinds:
-        agenda.add_data(watch, crew, by)
+        agenda.add_data(watch, scheduler, by)
     agenda.replace(own)
     if not (agenda.questions or agenda.skipped):
         raise ValueError("There is nothing to ask. Pass questions, or leave defaults=True.")
 
-    findings = review(run, asker, watch, agenda, rules, crew, "prior" in kinds)
+    findings = review(run, engine, watch, agenda, rules, scheduler, "prior" in kinds)
     versions = {"pymc-regen": __version__} | {name: version(name) for name in _PACKAGES}
     tours = run.draws.tours
-    settings = Settings(*rules, asker.seed, tours.draws, len(tours), tours.regenerative, versions)
+    settings = Settings(*rules, engine.seed, tours.draws, len(tours), tours.regenerative, versions)
     warn(findings.problems)
     return Robustness(*findings, settings)

@@ -32,7 +32,7 @@ _RESEED = "join only runs that had different seeds"
 def run_problems(draws: Draws) -> list[Problem]:
     """All that is wrong with a run, whichever variable is looked at."""
     problems = draws.stored_problems + tour_problems(draws.tours)
-    problems += weight_problems(draws.weights) + _chain_problems(draws)
+    problems += weight_problems(draws.weights, bounded=draws.pooled) + _chain_problems(draws)
     if draws.divergences > MAX_DIVERGENT_SHARE * draws.tours.draws:
         cause = (
             f"{draws.divergences} divergences show that the sampler cannot enter part of the "

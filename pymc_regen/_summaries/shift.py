@@ -90,7 +90,9 @@ def shift(
             "or of rg.reweight on one run."
         )
     paired = after.route != "sample"
-    if paired and before.shape != after.shape:
+    if paired and (
+        len(before.tours) != len(after.tours) if after.pooled else before.shape != after.shape
+    ):
         raise ValueError("The result's groups differ in their draws. Slice all of them alike.")
     shared = run_problems(after)
     shared += located("Before", [p for p in run_problems(before) if p not in shared])

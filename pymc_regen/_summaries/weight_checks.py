@@ -80,13 +80,16 @@ def is_harmless(largest: Array, count: int) -> Array:
     return largest - 1 < _HARMLESS_EXCESS * count**0.5
 
 
-def weight_problems(weights: Weights, among: int = 1) -> list[Problem]:
-    """The judge's findings in words. Tours that are too few already are the run's problem."""
+def weight_problems(weights: Weights, among: int = 1, bounded: bool = False) -> list[Problem]:
+    """The judge's findings in words. Tours that are too few already are the run's problem.
+
+    Weights that are ``bounded`` by construction have every moment, whatever their tail looks like.
+    """
     tours = weights.tours
     if weights.log_weights is None or not Weights(tours).enough_tours:
         return []
     health, problems = WeightJudge(tours, among)(weights), []
-    if health.heavy_tailed:
+    if health.heavy_tailed and not bounded:
         cause = (
             f"The weights are heavy-tailed (Pareto k = {health.pareto_k:.2f}), so the target has "
             "mass that the draws rarely reach and errors are too small"

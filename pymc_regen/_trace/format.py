@@ -1,6 +1,6 @@
 """The names and the version of the stored format."""
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 POSTERIOR = "posterior"
 SAMPLE_STATS = "sample_stats"
@@ -22,6 +22,8 @@ STATE_ATTR = "pymc_regen_state"
 WEIGHTED_POSTERIOR = "weighted_posterior"
 WEIGHTED_STATS = "weighted_stats"
 LOG_WEIGHT = "log_weight"
+#: Statistic: True for a draw of the target, which follows the moved draw that started its tour.
+FROM_TARGET = "from_target"
 #: Statistics of several runs that are stored end to end as one chain.
 RUN = "run"
 SOURCE_CHAIN = "source_chain"

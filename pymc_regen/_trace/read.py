@@ -1,7 +1,7 @@
 """Draws, tours and weights from a trace of either ArviZ generation."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -60,6 +60,11 @@ class Draws:
         if run is None or chain is None:
             run, chain = np.zeros(chains * draws, int), np.repeat(np.arange(chains), draws)
         closed = bool(self.stats.attrs.get(fmt.CLOSED_ATTR, 0))
+        if flags is None and (added := self.stat(fmt.FROM_TARGET)) is not None:
+            # The batches are those of the base, each with the target's tours that it started.
+            own = np.flatnonzero((added == 0) | (np.arange(len(added)) % draws == 0))
+            batches = Tours.batches(np.bincount(chain[own]).tolist())
+            return replace(batches, lengths=np.diff(np.r_[own, len(added)][batches.edges]))
         strata = []
         for members in _spans(run):
             parts = _spans(chain[members])
@@ -78,6 +83,11 @@ class Draws:
     @property
     def reweighted(self) -> bool:
         return fmt.LOG_WEIGHT in self.stats.data_vars
+
+    @property
+    def pooled(self) -> bool:
+        """Whether moved draws are pooled with draws of the target, which bounds their weights."""
+        return fmt.FROM_TARGET in self.stats.data_vars
 
     @property
     def route(self) -> str | None:

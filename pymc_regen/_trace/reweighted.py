@@ -8,7 +8,7 @@ import xarray as xr
 from pymc_regen._compat import Trace, make_trace
 from pymc_regen._problems import Problem, to_json
 from pymc_regen._trace import format as fmt
-from pymc_regen._trace.read import Draws, align, draws_first
+from pymc_regen._trace.read import Draws, draws_first
 from pymc_regen._types import Array
 
 
@@ -67,6 +67,33 @@ def with_weights(
     return Draws(base.posterior, stats)
 
 
+def with_target_draws(
+    base: Draws, parents: Array, log_weights: Array, problems: Sequence[Problem]
+) -> tuple[Draws, Array]:
+    """The statistics of pooled draws in the base's chains, and the pooled draw that each row holds.
+
+    ``parents`` has the row in the base of each pooled draw. Shorter chains are filled up with
+    copies of their last draw, which have no weight.
+    """
+    chains, draws = base.shape
+    ends = np.searchsorted(parents, np.arange(chains + 1) * draws)
+    places = ends[:-1, None] + np.arange(np.diff(ends).max())
+    rows, filling = np.minimum(places, ends[1:, None] - 1), places >= ends[1:, None]
+    added = filling | (np.diff(parents, prepend=-1) == 0)[rows]
+    stats = {fmt.FROM_TARGET: added}
+    for name, flags in (
+        (fmt.REGENERATION, base.stat(fmt.REGENERATION)),
+        (fmt.DIVERGING, _diverging(base)),
+    ):
+        if flags is not None and name in base.stats:
+            stats[name] = (flags[parents[rows]] != 0) & ~added
+    index = {"chain": base.posterior["chain"].values, "draw": np.arange(rows.shape[1])}
+    labelled = {name: (fmt.SAMPLE_DIMS, array) for name, array in stats.items()}
+    pooled = Draws(xr.Dataset(coords=index), xr.Dataset(labelled, index, base.stats.attrs))
+    scaled = np.where(filling, -np.inf, log_weights[rows] + np.log(rows.size / len(parents)))
+    return with_weights(pooled, scaled, problems=problems), rows.ravel()
+
+
 def write_reweighted(
     weighted: Draws, sampler_stats: xr.Dataset | None, other_groups: Mapping[str, xr.Dataset]
 ) -> Trace:
@@ -89,13 +116,27 @@ def base_groups(base: Draws) -> dict[str, xr.Dataset]:
     return {fmt.BASE_POSTERIOR: base.posterior, fmt.BASE_STATS: stats}
 
 
+def resampled_rows(weighted: Draws) -> tuple[Array, dict[str, Array]]:
+    """The draw that each (chain, draw) of the resample holds, and the labels of those dimensions.
+
+    Pooled draws are resampled to the size of the run that they came from.
+    """
+    index = {dim: weighted.posterior[dim].values for dim in fmt.SAMPLE_DIMS}
+    if (added := weighted.stat(fmt.FROM_TARGET)) is not None:
+        index["draw"] = np.arange(np.count_nonzero(added == 0) // weighted.shape[0])
+    shape = len(index["chain"]), len(index["draw"])
+    picks = systematic_resample(weighted.weights.normalised, shape[0] * shape[1])
+    return picks.reshape(shape), index
+
+
 def resample(weighted: Draws) -> xr.Dataset:
     """The draws, each repeated as its weight asks, in their order and with no randomness."""
-    picks = systematic_resample(weighted.weights.normalised)
+    picks, index = resampled_rows(weighted)
     ordered = draws_first(weighted.posterior)
-    values = weighted.values()
-    data = {name: v[picks].reshape(*weighted.shape, *v.shape[1:]) for name, v in values.items()}
-    return ordered.assign({name: (ordered[name].dims, array) for name, array in data.items()})
+    data = {name: (ordered[name].dims, v[picks]) for name, v in weighted.values().items()}
+    if weighted.pooled:
+        ordered = ordered.isel(draw=slice(picks.shape[1])).assign_coords(index)
+    return ordered.assign(data)
 
 
 def _stats_for_arviz(weighted: Draws, sampler_stats: xr.Dataset | None) -> xr.Dataset:
@@ -104,20 +145,19 @@ def _stats_for_arviz(weighted: Draws, sampler_stats: xr.Dataset | None) -> xr.Da
     Only divergences follow the resample, so that plots mark the right draws. One that was left out
     marks the next draw, for no weight should hide it.
     """
-    stats = xr.Dataset(coords={dim: weighted.posterior[dim] for dim in fmt.SAMPLE_DIMS})
+    picks, index = resampled_rows(weighted)
+    stats = xr.Dataset(coords=index)
     if sampler_stats is not None:
-        stale = [fmt.REGENERATION, "lp", "logp"]
-        kept = align(sampler_stats.drop_vars(stale, errors="ignore"), weighted.posterior)
+        kept = sampler_stats.drop_vars([fmt.REGENERATION, "lp", "logp"], errors="ignore")
         stats = stats.assign({name: kept.variables[name] for name in kept.data_vars})
     if fmt.DIVERGING in weighted.stats:
-        picks = systematic_resample(weighted.weights.normalised)
-        places = np.searchsorted(picks, np.flatnonzero(_diverging(weighted)))
-        marked = np.isin(np.arange(len(picks)), np.minimum(places, len(picks) - 1))
-        stats[fmt.DIVERGING] = (fmt.SAMPLE_DIMS, marked.reshape(weighted.shape))
+        places = np.searchsorted(picks.ravel(), np.flatnonzero(_diverging(weighted)))
+        marked = np.isin(np.arange(picks.size), np.minimum(places, picks.size - 1))
+        stats[fmt.DIVERGING] = (fmt.SAMPLE_DIMS, marked.reshape(picks.shape))
     return stats
 
 
-def systematic_resample(weights: Array) -> Array:
-    """As many indices as weights, in order, each repeated within one of its expected count."""
-    total = np.cumsum(weights)
-    return np.searchsorted(total, (np.arange(len(total)) + 0.5) * (total[-1] / len(total)))
+def systematic_resample(weights: Array, count: int | None = None) -> Array:
+    """Indices in order, each repeated within one of its expected count. By default one a weight."""
+    total, count = np.cumsum(weights), count or len(weights)
+    return np.searchsorted(total, (np.arange(count) + 0.5) * (total[-1] / count))

@@ -8,6 +8,7 @@ import base64
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -137,7 +138,11 @@ def read_settings(attrs: Mapping[str, object]) -> RunSettings | None:
 def read_state(data: Trace) -> RunState:
     """The state that ``rg.sample`` stored with a trace."""
     stats = get_group(data, fmt.SAMPLE_STATS)
-    attrs = current_attrs({} if stats is None else stats.attrs)
+    return state_of(current_attrs({} if stats is None else stats.attrs))
+
+
+def state_of(attrs: Mapping[Any, Any]) -> RunState:
+    """The same, from the attributes of the statistics."""
     if (settings := read_settings(attrs)) is None or fmt.STATE_ATTR not in attrs:
         raise ValueError(
             "This trace holds no tuned sampler. Only the results of rg.sample and rg.extend do; "

@@ -53,5 +53,10 @@ def _from_format_1(attrs: Json) -> Json:
     return attrs | {fmt.RUN_ATTR: json.dumps(run)}
 
 
+def _from_format_2(attrs: Json) -> Json:
+    """No weighted draws were of the target's own tours, which the absent statistic says already."""
+    return attrs | {fmt.FORMAT_ATTR: 3}
+
+
 #: The step that leads on from each released format.
-_STEPS = {1: _from_format_1}
+_STEPS = {1: _from_format_1, 2: _from_format_2}

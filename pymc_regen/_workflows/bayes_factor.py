@@ -1,34 +1,29 @@
-"""``rg.bayes_factor``: by plain weights where they are healthy, else as ``what_if`` goes."""
+"""``rg.bayes_factor``: the evidence for a target over that for the sampled model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
+from pymc_regen._answering.policy import ONE_FACTOR
+from pymc_regen._answering.precision import LABEL
+from pymc_regen._answering.reweighter import Reweighter, seed_for
 from pymc_regen._compat import Trace, group_names
 from pymc_regen._importance.base import Shares, check_mixture
 from pymc_regen._importance.bayes_factor import (
     BayesFactor,
-    observations_differ,
     of_two_traces,
     stored_with,
     weighed,
 )
 from pymc_regen._importance.normalising import check_defined
-from pymc_regen._importance.values import OutOfReachError
+from pymc_regen._importance.runs import Run
 from pymc_regen._importance.weighing import Models, Target, sampled_model
-from pymc_regen._model.flat_model import flat_model
+from pymc_regen._importance.weighted import Route, WeightedDraws
+from pymc_regen._model.edits.apply import Changes, Drop
 from pymc_regen._model.models import is_model
 from pymc_regen._problems import warn
 from pymc_regen._types import Seed
-from pymc_regen._workflows.choose_route import check_route
-from pymc_regen._workflows.edit_model import Drop, apply_changes
-from pymc_regen._workflows.evidence import factor_of
-from pymc_regen._workflows.routes import Route
-from pymc_regen._workflows.what_if import open_inquiry
-
-#: What another route can mend.
-_OF_THE_WEIGHTS = {"heavy_weights", "few_effective_tours", "wider_support", "heavy_tails"}
+from pymc_regen._workflows.what_if import check_route, factor_of
 
 
 def bayes_factor(
@@ -65,8 +60,7 @@ def bayes_factor(
         Whether to scale priors to a mass of one where PyMC does not, as when ``ordered`` cuts one
         or its constant is left out. Otherwise the densities count as written. Potentials always do.
     drop, route, random_seed, progressbar
-        As in :func:`what_if`, for one run and a target that is a model or changes. Plain weights
-        are used wherever they are healthy.
+        As in :func:`what_if`, for one run and a target that is a model or changes.
 
     Returns
     -------
@@ -101,9 +95,9 @@ def bayes_factor(
     if target is None and drop is None:
         result = stored_with(data, normalise)
     elif alone and (edits or is_model(target)):
-        model = sampled_model(model, target)
-        target = apply_changes(model, target, drop) if edits else target
-        result = _by_any_route(data, target, model, normalise, route, random_seed, progressbar)
+        run = Run.read(data, sampled_model(model, target))
+        engine = Reweighter(run, seed_for(run, random_seed), show=progressbar)
+        result = _by_any_route(engine, target, drop, normalise, route)
     elif edits or route not in ("auto", "weights"):
         raise TypeError("Changes, drop and route need one trace, and a model as their target.")
     elif group_names(target):
@@ -115,29 +109,13 @@ def bayes_factor(
 
 
 def _by_any_route(
-    data: Trace,
-    target: Target,
-    model: Models,
-    normalise: bool,
-    route: Route,
-    seed: Seed,
-    show: bool,
+    engine: Reweighter, changes: Changes, drop: Drop, normalise: bool, route: Route
 ) -> BayesFactor:
-    flats = flat_model(model), flat_model(target)
-    check_defined(*flats)
-    failure = None
-    if route in ("auto", "weights"):
-        try:
-            plain = weighed(data, target, model, None, None, normalise)
-        except OutOfReachError as error:
-            if route == "weights":
-                raise
-            failure = str(error)
-        else:
-            kinds = {found.kind for found in plain.problems}
-            if route == "weights" or "wrong_model" in kinds or kinds.isdisjoint(_OF_THE_WEIGHTS):
-                return replace(plain, predictive=observations_differ(*flats))
-            failure = "plain weights are in doubt"
-    inquiry = open_inquiry(data, target, model, None, route, seed, show)
-    answer = inquiry.cheapest(failure, any_run=True) if route == "auto" else inquiry.answer(route)
-    return factor_of(inquiry, answer, normalise)
+    run, target = engine.run, engine.targets.asked(changes, drop, ONE_FACTOR)
+    check_defined(run.flat, target.model)
+    if run.problems and route in ("move", "sample"):
+        raise ValueError(f"This is not the model that was sampled. {run.problems[0]}")
+    if run.problems:  # Only plain weights can do with a warning that the model may be another.
+        target, route = target.as_whole_model(), "weights"
+    answer = engine.estimate(target, LABEL, ONE_FACTOR, route, WeightedDraws.variable_problems)
+    return factor_of(engine, target.model, answer, ONE_FACTOR, normalise)

@@ -2,31 +2,33 @@
 
 import json
 import logging
+from typing import get_args
 
-import numpy as np
-
+from pymc_regen._answering.new_run import TargetMcse
+from pymc_regen._answering.policy import ONE_QUESTION, Policy
+from pymc_regen._answering.precision import LABEL, answer_precisely
+from pymc_regen._answering.reweighter import Reweighter, read_run, seed_for
 from pymc_regen._compat import Trace
-from pymc_regen._importance.normalising import seeded_by
+from pymc_regen._importance.bayes_factor import BayesFactor, as_stored, observations_differ
+from pymc_regen._importance.normalising import of_bayes_factor
 from pymc_regen._importance.result import as_trace
-from pymc_regen._importance.runs import Run
-from pymc_regen._importance.weighing import check_comparable, sampled_model
-from pymc_regen._model.models import ModelLike, is_model
+from pymc_regen._importance.weighing import sampled_model
+from pymc_regen._importance.weighted import Route, WeightedDraws
+from pymc_regen._model.edits.apply import Changes, Drop
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.models import ModelLike
 from pymc_regen._problems import warn
-from pymc_regen._sampling.arguments import seed_of
+from pymc_regen._sampling.arguments import core_count
 from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._trace import format as fmt
 from pymc_regen._trace.read import Draws
 from pymc_regen._types import Seed
-from pymc_regen._workflows.choose_route import Inquiry, check_route
-from pymc_regen._workflows.edit_model import Changes, Drop, apply_changes, prepared
-from pymc_regen._workflows.evidence import stored_factor
-from pymc_regen._workflows.routes import Route, TargetMcse
 
 _log = logging.getLogger("pymc.regen")
 
 _DONE = {
     "weights": "Weighed the draws as they are",
-    "move": "Moved the draws and weighed them",
+    "move": "Moved the draws and pooled them with draws of the target",
     "sample": "Sampled the target",
 }
 
@@ -39,13 +41,15 @@ def what_if(
     drop: Drop = None,
     route: Route = "auto",
     target_mcse: TargetMcse = None,
+    cores: int | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> Trace:
     """Find what the posterior would be under another prior, likelihood or data set.
 
     It takes the cheapest of three routes that gives errors which can be trusted: weigh the draws
-    as they are; move them by a fitted map and then weigh them; or sample the target.
+    as they are; move them by a fitted map, and pool them with a few draws of the target, which
+    bounds every weight; or sample the target afresh.
 
     Parameters
     ----------
@@ -62,6 +66,9 @@ def what_if(
     target_mcse : float or dict, optional
         Go on until the standard error of every mean, or of those named, is at most this. A run of
         :func:`sample` is extended for that; for any other, the target is sampled.
+    cores : int, optional
+        How many chains of a new run are made at once, as in :func:`sample`. By default one, so that
+        no other process is started. The result does not depend on it.
     random_seed : int or Generator, optional
         Fixes the result. By default the same trace always gives the same one.
     progressbar : bool, default True
@@ -82,6 +89,7 @@ def what_if(
     References
     ----------
     - Tan, Doss and Hobert (2015), https://doi.org/10.1080/10618600.2014.929523
+    - Paananen, Piironen, Bürkner and Vehtari (2021), https://doi.org/10.1007/s11222-020-09982-2
 
     Examples
     --------
@@ -95,58 +103,50 @@ def what_if(
         raise TypeError(
             'Say what is to change, as in what_if(idata, {"tau": pm.HalfNormal.dist(1)}).'
         )
-    inquiry = open_inquiry(data, changes, model, drop, route, random_seed, progressbar, target_mcse)
-    answer = inquiry.answer(route)
-    reason = (
-        "; ".join(inquiry.reasons) or f"plain weights leave {answer.efficiency:.0%} of the draws"
-    )
-    _log.info("%s: %s.", _DONE[answer.route], reason)
-    warn(run_problems(answer.weighted))
+    check_route(route)
+    cores = 1 if cores is None else core_count(cores)
+    run = read_run(data, sampled_model(model, changes))
+    engine = Reweighter(run, seed_for(run, random_seed), show=progressbar, cores=cores)
+    target = engine.targets.asked(changes, drop, ONE_QUESTION)
+    engine, answer = answer_precisely(engine, target, ONE_QUESTION, route, target_mcse)
+    _log.info("%s: %s.", _DONE[answer.route], answer.reason)
+    weighted, values = answer.stored()
+    warn(run_problems(weighted))
 
-    facts = {fmt.ROUTE_ATTR: answer.route, fmt.REASON_ATTR: reason}
-    factor = json.dumps(stored_factor(inquiry, answer))
-    stats = answer.weighted.stats.assign_attrs(facts | {fmt.FACTOR_ATTR: factor})
-    result = as_trace(
-        Draws(answer.weighted.posterior, stats),
-        inquiry.target,
-        [data],
-        inquiry.run.draws,
-        answer.values,
-        answer.run.trace,
-    )
+    try:
+        factor = as_stored(factor_of(engine, target.model, answer, ONE_QUESTION))
+    except (ValueError, RuntimeError) as error:  # The posterior is an answer all the same.
+        factor = {"error": str(error)}
+    facts = {fmt.ROUTE_ATTR: answer.route, fmt.REASON_ATTR: answer.reason}
+    stats = weighted.stats.assign_attrs(facts | {fmt.FACTOR_ATTR: json.dumps(factor)})
+    draws = Draws(weighted.posterior, stats)
+    result = as_trace(draws, target.model, [data], engine.run.draws, values, answer.run.trace)
     result.attrs.update(facts)
     return result
 
 
-def open_inquiry(
-    data: Trace,
-    changes: Changes,
-    model: ModelLike | None,
-    drop: Drop,
-    route: Route,
-    random_seed: Seed,
-    show: bool,
-    target_mcse: TargetMcse = None,
-) -> Inquiry:
-    """Check everything that can be checked before any long work."""
-    check_route(route)
-    model = sampled_model(model, changes)
-    run = read_run(data, model)
-    target = changes if is_model(changes) and not drop else apply_changes(model, changes, drop)
-    rng = (
-        seeded_by(run.values)
-        if random_seed is None
-        else np.random.default_rng(seed_of(random_seed))
+def check_route(route: str) -> None:
+    if route not in get_args(Route):
+        raise ValueError(f"route must be 'auto', 'weights', 'move' or 'sample', not {route!r}.")
+
+
+def factor_of(
+    engine: Reweighter,
+    target: FlatModel,
+    answer: WeightedDraws,
+    policy: Policy,
+    normalise: bool = True,
+) -> BayesFactor:
+    """The Bayes factor that comes with an answer."""
+    base, rng, same_draws = engine.run, engine.rng("masses"), answer.route == "weights"
+    correction = of_bayes_factor(base.flat, target, rng, normalise, same_draws=same_draws)
+    found = engine.log_evidence(answer, LABEL, policy)
+    own = answer.found if answer.route == "sample" else run_problems(base.draws) + answer.problems()
+    return BayesFactor(
+        *correction.apply(found.value, found.se, found.interval),
+        correction.problems + own + found.problems,
+        " and ".join(dict.fromkeys([base.draws.method, answer.run.draws.method])),
+        correction.notes,
+        answer.route,
+        observations_differ(base.flat, target),
     )
-    flat = prepared(target)
-    check_comparable(run.flat, flat)
-    return Inquiry(run, flat, rng, show, target_mcse)
-
-
-def read_run(data: Trace, model: ModelLike) -> Run:
-    if isinstance(data, list | tuple):
-        raise TypeError("Pass one trace. To pool runs of several models, use rg.reweight.")
-    run = Run.read(data, model)
-    if run.problems:
-        raise ValueError(f"This is not the model that was sampled. {run.problems[0]}")
-    return run

@@ -18,8 +18,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import pymc_regen as rg
+from pymc_regen._answering.changes import OtherPriors, Without
 from pymc_regen._reports import robustness
-from pymc_regen._workflows.asking.changes import OtherPriors, Without
 from tests.benchmarks.what_if import timed
 from tests.models import benchmark_model
 

@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import pymc_regen as rg
-from pymc_regen._workflows.asking.asker import Asker
+from pymc_regen._answering.reweighter import Reweighter
 from pymc_regen._workflows.review import review
 from tests.regression import Regression, gridded_trace
 from tests.reports.conftest import HOSTILE
@@ -131,14 +131,14 @@ def test_a_hierarchy_gives_the_same_report_on_any_workers():
 
 
 def test_a_question_that_no_route_answers_is_warned_of(run, monkeypatch):
-    answer = Asker.answer
+    answer = Reweighter.estimate
 
     def failing(self, change, label, *others, **options):
         if label == "b":
             raise RuntimeError("The sampler gave up.")
         return answer(self, change, label, *others, **options)
 
-    monkeypatch.setattr(Asker, "answer", failing)
+    monkeypatch.setattr(Reweighter, "estimate", failing)
     questions = {label: {"beta": pm.Normal.dist(0, 3)} for label in "ab"}
     with pytest.warns(rg.RegenWarning, match="For b: No route gave an answer"):
         report = rg.robustness(**run, questions=questions, defaults=False)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from pymc_regen._transport.between.affine import Affine
-from pymc_regen._transport.between.draw_map import Destination, DrawMap, efficiency, fit_map
+from pymc_regen._transport.between.draw_map import DrawMap, efficiency, fit_map
 from pymc_regen._transport.between.frame import Frame, frames
 from pymc_regen._transport.layers.bend import Bend
 from pymc_regen._transport.layers.whitening import Whitening
@@ -15,7 +15,7 @@ from pymc_regen._types import Pilot
 
 
 @given(st.integers(0, 2**32), st.integers(0, 2))
-def test_the_jacobian_and_the_pull_back_are_those_of_the_map(seed, extra):
+def test_the_jacobian_the_inverse_and_the_pull_back_are_those_of_the_map(seed, extra):
     rng, size = np.random.default_rng(seed), 3 + extra
     bend = Bend.of(np.array([1]), np.array([[0.1, 1.2, 0.7]]))
     frame = Frame(component(rng.normal(size=3), Whitening.diagonal(rng.uniform(0.5, 2, 3)), bend))
@@ -32,6 +32,9 @@ def test_the_jacobian_and_the_pull_back_are_those_of_the_map(seed, extra):
     )
     slopes = (draw_map(x + nudges)[0] - draw_map(x - nudges)[0]) / 2e-6
     assert_allclose(draw_map(x)[1], np.linalg.slogdet(slopes)[1], atol=1e-5)
+
+    for found, wanted in zip(draw_map.inverse(draw_map(x)[0]), (x, draw_map(x)[1]), strict=True):
+        assert_allclose(found, wanted, atol=1e-6)
 
     def pulled(u):
         moved, log_jacobian = draw_map.from_frame(u)
@@ -56,8 +59,8 @@ def test_a_map_in_many_dimensions_needs_no_square_matrix():
     x, fresh = rng.normal(size=(2, 300, size))
     base = Pilot(x, -np.sum(x**2, axis=1) / 2, -x)
     tracemalloc.start()
-    starts = map(DrawMap, frames(base, [np.arange(size)], rng))
-    fitted = fit_map(base, Destination(logp, gradient), starts, rng)
+    starts = map(DrawMap, frames(base, [np.arange(size)], None, rng))
+    fitted, _ = fit_map(base, logp, gradient, starts, rng)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * size**2

@@ -22,11 +22,13 @@ def test_its_jacobian_is_right_and_its_weights_are_even(seed):
     rng = np.random.default_rng(seed)
     local = fit_local_map(*narrow_effect(rng, 300)[:3], likely=np.array([2]))
     x, _, _, log_base = narrow_effect(rng, 500)
-    assert local.moved.tolist() == [1]
-    moved, log_jacobian = local(x[:, local.places])
-    nudged, _ = local((x + np.array([0, 1e-6, 0]))[:, local.places])
-    assert_allclose(np.log((nudged - moved)[:, 0] / 1e-6), log_jacobian, atol=1e-6)
-    assert efficiency(log_jacobian - moved[:, 0] ** 2 / 2 - log_base) > 0.8
+    moved, log_jacobian = local(x)
+    assert np.any(moved != x, axis=0).tolist() == [False, True, False]
+    nudged, _ = local(x + np.array([0, 1e-6, 0]))
+    assert_allclose(np.log((nudged - moved)[:, 1] / 1e-6), log_jacobian, atol=1e-6)
+    assert efficiency(log_jacobian - moved[:, 1] ** 2 / 2 - log_base) > 0.8
+    for found, wanted in zip(local.inverse(moved), (x, log_jacobian), strict=True):
+        assert_allclose(found, wanted, atol=1e-9)
 
 
 def test_a_change_in_many_coordinates_is_not_local():

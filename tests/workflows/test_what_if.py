@@ -9,12 +9,10 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_regen as rg
+from pymc_regen._answering.path import join_along_a_path
 from pymc_regen._compat import get_group, group_names
-from pymc_regen._estimators.tours import Tours
-from pymc_regen._importance.moving import map_problems
 from pymc_regen._importance.runs import Run
 from pymc_regen._transport.between.affine import Affine
-from pymc_regen._workflows.between import join_along_a_path
 from tests.regression import Regression, X, Y, by_quadrature, gridded_trace
 from tests.synthetic import saved_and_loaded, trace_of
 
@@ -251,21 +249,21 @@ def test_a_wider_support():
     check_scalar(result, mean, after - before, "move")
 
 
-def test_no_map_is_fitted_behind_a_wall():
+def test_the_mass_behind_a_boundary_of_the_sampled_model_is_found():
     with location(pm.Normal) as model:
-        pm.Potential("wall", pm.math.switch(model["x"] > 0.5, 0, -np.inf))
-    inside = GRID > 0.5
-    trace = gridded_trace(np.random.default_rng(6), "x", GRID[inside], log_likelihood(GRID[inside]))
-    with pytest.raises(ValueError, match="rules out part of its unconstrained space"):
-        rg.what_if(trace, location(pm.Normal), model=model, route="move")
+        pm.Potential("cut", pm.math.switch(model["x"] > 0.5, 0, -np.inf))
+    inside, logp = GRID > 0.5, stats.norm.logpdf(GRID) + log_likelihood(GRID)
+    trace = gridded_trace(np.random.default_rng(6), "x", GRID[inside], logp[inside])
+    mean, after = by_quadrature(GRID, logp, 0.005)
+    before = by_quadrature(GRID[inside], logp[inside], 0.005)[1]
+    check_scalar(rg.what_if(trace, location(pm.Normal), model=model), mean, after - before, "move")
 
 
 def two_modes(name):
     return pm.NormalMixture(name, [0.5, 0.5], [0, 9], 0.5)
 
 
-@pytest.mark.slow
-def test_a_second_mode_is_found_and_sampled():
+def test_a_second_mode_is_found():
     def build(prior):
         with pm.Model() as model:
             pm.Normal("y", prior("x"), 6, observed=4.0)
@@ -279,7 +277,7 @@ def test_a_second_mode_is_found_and_sampled():
         rg.what_if(trace, build(two_modes), model=model, route="weights")
     mean, after = by_quadrature(GRID, both + stats.norm.logpdf(4, GRID, 6), 0.005)
     result = rg.what_if(trace, build(two_modes), model=model)
-    check_scalar(result, mean, after - by_quadrature(GRID, base, 0.005)[1], "sample")
+    check_scalar(result, mean, after - by_quadrature(GRID, base, 0.005)[1], "move")
 
 
 def switched(count=lambda name: pm.Bernoulli(name, 0.5), sd=2.0):
@@ -300,13 +298,7 @@ def switched_exactly(prior, sd):
     [
         ({"k": pm.Bernoulli.dist(0.7)}, [0.3, 0.7], 2.0, "weights"),
         ({"x": pm.Normal.dist(0, 0.25)}, [0.5, 0.5], 0.25, "move"),
-        pytest.param(
-            {"k": pm.Binomial.dist(3, 0.5)},
-            [1 / 8, 3 / 8, 3 / 8, 1 / 8],
-            2.0,
-            "sample",
-            marks=pytest.mark.slow,
-        ),
+        ({"k": pm.Binomial.dist(3, 0.5)}, [1 / 8, 3 / 8, 3 / 8, 1 / 8], 2.0, "move"),
     ],
 )
 def test_discrete_variables_take_whichever_route_is_valid(changes, prior, sd, route):
@@ -384,12 +376,3 @@ def test_results_that_have_no_before_or_no_factor(model, trace, moved):
     assert_allclose(rg.shift(plain)["before"], rg.summary(trace)["mean"])
     assert "base_posterior" in group_names(rg.derive(moved, twice=lambda p: 2 * p["contrast"]))
     assert rg.shift(rg.derive(moved, twice=lambda p: 2 * p["contrast"])).loc["twice"].notna().all()
-
-
-def test_a_half_whose_map_misses_part_of_the_target_is_noticed():
-    tours = Tours.from_indicators(np.ones((2, 1000), bool))
-    log_weights = np.random.default_rng(0).normal(0, 0.3, 2000)
-    assert not map_problems(tours, log_weights)
-    assert not map_problems(tours, 0 * log_weights)
-    [found] = map_problems(tours, log_weights - 0.1 * tours.leading(0.5))
-    assert found.kind == "maps_disagree"

@@ -61,6 +61,12 @@ def kept(dist: Variable, whole: Variable, index: Sequence[Variable], name: str) 
     )
 
 
+def row_labels(model: pm.Model, name: str, dims: Sequence[str | None] | None, ndim: int) -> Labels:
+    """The labels of each dimension of an observed variable, as `dropped_mask` takes them."""
+    axes = [(dims or [None] * ndim)[i] or f"{name}_dim_{i}" for i in range(ndim)]
+    return {dim: model.coords.get(dim) or () for dim in axes}
+
+
 def dropped_mask(name: str, given: object, shape: tuple[int, ...], labels: Labels) -> Array:
     """True where an observation is dropped: one flag for each row, or for each element.
 

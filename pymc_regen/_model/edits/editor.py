@@ -19,7 +19,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_regen._display import listing
 from pymc_regen._model.edits.copier import Copier, Dims
-from pymc_regen._model.edits.dropping import dropped_mask, kept
+from pymc_regen._model.edits.dropping import dropped_mask, kept, row_labels
 from pymc_regen._model.edits.parameters import parameters_of
 from pymc_regen._model.flat_model import flat_model
 from pymc_regen._types import Array
@@ -136,12 +136,11 @@ class _Editor(Copier):
         if name not in self._drop:
             return self.observe(rv, name, values, dims)
 
-        axes = [(dims or [None] * rv.ndim)[i] or f"{name}_dim_{i}" for i in range(rv.ndim)]
-        labels = {dim: self.new.coords.get(dim) or () for dim in axes}
+        axes = list(labels := row_labels(self.new, name, dims, rv.ndim))
         index = np.nonzero(~dropped_mask(name, self._drop[name], array.shape, labels))
         rest = kept(rv, values, [pytensor.shared(part) for part in index], name)
         rows = labels[axes[0]] or range(len(array))
-        own = [rows[i] for i in index[0]] if len(index) == 1 else None
+        own = [rows[i] for i in index[0].tolist()] if len(index) == 1 else None
         dim = f"{name}_kept"
         while dim in self.new.dim_lengths:
             dim += "_"

@@ -8,11 +8,13 @@ import pytensor
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.pytensorf import find_rng_nodes
 from pytensor.compile.mode import Mode
+from pytensor.graph import Variable
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._model.joint_density import Values
 from pymc_regen._model.priors import families
-from pymc_regen._model.priors.prior import Formula, Prior
+from pymc_regen._model.priors.prior import Formula, Graphs, Prior
 from pymc_regen._types import Array
 
 #: Takes that many draws of the parents, the number, and a generator.
@@ -26,7 +28,19 @@ def forward_sampler(prior: Prior) -> Sampler | None:
         return None
     if isinstance(prior.rv.owner.op, RandomVariable):
         return _with_numpy(prior)
-    return None if prior.parents else _with_pytensor(prior)
+    if prior.parents:
+        return None
+    node = prior.rv.owner
+    return sampler_of(
+        node.clone_with_new_inputs(prior.graphs.at_values(node.inputs)).outputs[prior.rv.index]
+    )
+
+
+def sampler_of_variable(flat: FlatModel, name: str) -> Sampler | None:
+    """The sampler of a free variable's prior, which is built once for each model."""
+    return flat.kept(
+        ("sampler", name), lambda: forward_sampler(Prior(Graphs(flat), flat.model[name]))
+    )
 
 
 def _with_numpy(prior: Prior) -> Sampler:
@@ -40,9 +54,9 @@ def _with_numpy(prior: Prior) -> Sampler:
     return sample
 
 
-def _with_pytensor(prior: Prior) -> Sampler | None:
-    node, count = prior.rv.owner, pytensor.tensor.lscalar()
-    dist = node.clone_with_new_inputs(prior.graphs.at_values(node.inputs)).outputs[prior.rv.index]
+def sampler_of(dist: Variable) -> Sampler | None:
+    """For a distribution that depends on no variable. Shared parameters are read at each call."""
+    count = pytensor.tensor.lscalar()
     try:
         draws = change_dist_size(dist, (count,), expand=True)
     except NotImplementedError:

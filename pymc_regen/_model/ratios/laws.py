@@ -17,6 +17,7 @@ from pymc_regen._model.evaluator import Evaluator
 from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._model.graphs import generators, held_value
 from pymc_regen._model.joint_density import Values
+from pymc_regen._model.priors.forward import Sampler, sampler_of
 from pymc_regen._model.ratios.term import LogRatio, Part, Term
 from pymc_regen._model.vectorised import interpreted
 from pymc_regen._types import Array
@@ -135,13 +136,11 @@ def _shown(value: Array) -> str:
 
 
 class PriorRatios:
-    """Tilts from a model's priors to others. Each family needs one small graph."""
+    """Log density ratios of other priors over a model's. Each family needs one small graph."""
 
     def __init__(self, flat: FlatModel) -> None:
         self._flat = flat
         self._laws: dict[str, Law | None] = {}
-        self._families: dict[Hashable, _Family] = {}
-        self._terms: dict[Hashable, Term] = {}
 
     def law(self, name: str) -> Law | None:
         """The prior that was sampled."""
@@ -169,26 +168,32 @@ class PriorRatios:
         except ValueError:
             return False
 
+    def sampler(self, law: Law, name: str) -> Sampler | None:
+        """Draws from the law, until its family is next used."""
+        family = self._family(name, law)
+        _set(family.shared, law.finite)
+        return self._flat.kept(("sampler", family.logp), lambda: sampler_of(family.dist))
+
     def _part(self, name: str, law: Law, sign: float) -> Part:
+        family = self._family(name, law)
+        term = self._flat.kept((name, family.logp), lambda: _PriorTerm(self._flat, name, family))
+        return Part(term, sign, partial(_set, family.shared, law.finite))
+
+    def _family(self, name: str, law: Law) -> "_Family":
         finite, value = law.finite, self._flat.joint.inputs[name]
-        key = (
-            value.type,
-            law.family,
-            *law.options.values(),
-            *((n, v.shape) for n, v in finite.items()),
-        )
-        if key not in self._families:
+
+        def build() -> _Family:
             shared = {n: pytensor.shared(v, shape=v.shape) for n, v in finite.items()}
-            logp = pm.logp(law.dist(**shared), value).sum()
-            self._families[key] = _Family(shared, value, logp, Evaluator([value], [logp]))
-        family = self._families[key]
-        if (name, key) not in self._terms:
-            self._terms[name, key] = _PriorTerm(self._flat, name, family)
-        return Part(self._terms[name, key], sign, partial(_set, family.shared, finite))
+            logp = pm.logp(dist := law.dist(**shared), value).sum()
+            return _Family(shared, dist, value, logp, Evaluator([value], [logp]))
+
+        shapes = ((n, v.shape) for n, v in finite.items())
+        return self._flat.kept((value.type, law.family, *law.options.values(), *shapes), build)
 
 
 class _Family(NamedTuple):
     shared: dict[str, Variable]
+    dist: Variable
     value: Variable
     logp: Variable
     evaluator: Evaluator

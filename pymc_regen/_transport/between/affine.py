@@ -16,7 +16,6 @@ _MOST_DIRECTIONS, _POWER_STEPS = 24, 2
 _SIGNIFICANT = 2.0
 _PRECISION_RANGE = (1 / 6, 25.0)  # what one step may do
 _NEGLIGIBLE = 1e-3
-_OVERSHOOT = 0.2
 
 
 class Affine(NamedTuple):
@@ -35,6 +34,10 @@ class Affine(NamedTuple):
     def forward(self, u: Array) -> Array:
         return self.centre + self.shift + self.scale * self._stretched(u - self.centre)
 
+    def inverse(self, image: Array) -> Array:
+        rows = (image - self.centre - self.shift) / self.scale
+        return self.centre + self._stretched(rows, -1)
+
     def pull_back(self, gradients: Array) -> Array:
         return self._stretched(gradients * self.scale)
 
@@ -43,14 +46,10 @@ class Affine(NamedTuple):
             shift=share * self.shift, scale=self.scale**share, spreads=self.spreads**share
         )
 
-    def _stretched(self, rows: Array) -> Array:
-        return rows + (rows @ self.directions.T * (self.spreads - 1)) @ self.directions
-
-
-def widening(count: int) -> float:
-    """How much further than its fit to widen so many coordinates. Where a map widens too little
-    the weights get a heavy tail, and this margin costs about a twentieth of the draws."""
-    return 1 + _OVERSHOOT / count**0.5
+    def _stretched(self, rows: Array, power: int = 1) -> Array:
+        if not len(self.spreads):
+            return rows
+        return rows + (rows @ self.directions.T * (self.spreads**power - 1)) @ self.directions
 
 
 def newton_step(u: Array, base_scores: Array, r: Array, rng: np.random.Generator) -> Affine:

@@ -6,11 +6,11 @@ to other tours than x lies in. A good fit only makes the weights even.
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pymc_regen._transport.between.affine import Affine, newton_step, widening
+from pymc_regen._transport.between.affine import Affine, newton_step
 from pymc_regen._transport.between.frame import Frame
 from pymc_regen._transport.unsampled import effective_draws
 from pymc_regen._types import Array, Pilot
@@ -21,14 +21,28 @@ _GOOD_ENOUGH, _LEAST_GAIN = 0.01, 0.1
 _LEAST_FALL = 0.01  # in the Kullback-Leibler divergence
 _WORTH_DAMPING = 0.3
 _GOOD_EFFICIENCY = 0.75
-_CLEARLY_WIDER = 1.1
 
 
-class Destination(NamedTuple):
-    """The target's log density and its gradient, at one point for each fitting draw."""
+_OfRows = Callable[[Array], Array]
 
-    logp: Callable[[Array], Array]
-    gradient: Callable[[Array], Array]
+
+class Map(Protocol):
+    """Both methods also return log |det T′| at the base's side."""
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        """T of each row."""
+
+    def inverse(self, images: Array) -> tuple[Array, Array]:
+        """The rows of which these are the images."""
+
+
+class Unmoved:
+    """The identity."""
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        return x, np.zeros(len(x))
+
+    inverse = __call__
 
 
 @dataclass(frozen=True)
@@ -39,7 +53,6 @@ class DrawMap:
     steps: tuple[Affine, ...] = ()
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
-        """T of each row, and log |det T′|."""
         u, _ = self.frame.inward(x)
         moved, log_jacobian = self.from_frame(u)
         return moved, log_jacobian - self.frame.outward(u)[1]
@@ -50,14 +63,15 @@ class DrawMap:
         moved, log_jacobian = self.frame.outward(u)
         return moved, log_jacobian + sum(step.log_jacobian for step in self.steps)
 
-    def widened(self, margins: int) -> "DrawMap":
-        """With so many margins on the coordinates that it widens."""
-        scales = np.prod([step.scale for step in self.steps], axis=0)
-        if not margins or not (wide := scales > _CLEARLY_WIDER).any():
-            return self
-        scale, zero = np.where(wide, widening(int(wide.sum())) ** margins, 1.0), np.zeros(len(wide))
-        margin = Affine(zero, zero, scale, np.empty((0, len(wide))), np.empty(0))
-        return replace(self, steps=(margin, *self.steps))
+    def inverse(self, images: Array) -> tuple[Array, Array]:
+        x, log_jacobian = self.frame.outward(u := self.to_frame(images))
+        return x, self.from_frame(u)[1] - log_jacobian
+
+    def to_frame(self, images: Array) -> Array:
+        u, _ = self.frame.inward(images)
+        for step in reversed(self.steps):
+            u = step.inverse(u)
+        return u
 
     def pull_back(self, moved: Array, gradients: Array) -> Array:
         """The target's gradients, as those of its density in the frame before any step."""
@@ -75,16 +89,24 @@ def efficiency(log_weights: Array) -> float:
 
 
 def fit_map(
-    base: Pilot, target: Destination, starts: Iterable[DrawMap], rng: np.random.Generator
-) -> DrawMap:
-    """Improve each start in turn until one is good, and return the best."""
+    base: Pilot,
+    logp: _OfRows,
+    gradient: _OfRows,
+    starts: Iterable[DrawMap],
+    rng: np.random.Generator,
+) -> tuple[DrawMap, Array]:
+    """Improve each start in turn until one is good. Returns the best, and its log weights.
+
+    The target's ``logp`` and ``gradient`` take one point for each draw of the ``base``.
+    """
     fits = []
     for start in starts:
         with np.errstate(all="ignore"):
-            fits.append(_improve(start, base, target, rng))
+            fits.append(_improve(start, base, logp, gradient, rng))
         if efficiency(fits[-1].log_weights) > _GOOD_EFFICIENCY:
             break
-    return max(fits, key=lambda fit: efficiency(fit.log_weights)).map
+    best = max(fits, key=lambda fit: efficiency(fit.log_weights))
+    return best.map, best.log_weights
 
 
 class _Fit(NamedTuple):
@@ -106,20 +128,22 @@ class _Fit(NamedTuple):
         return bool(gains.mean() > _LEAST_FALL + 2.5 * gains.std() / np.sqrt(len(gains)))
 
 
-def _improve(start: DrawMap, base: Pilot, target: Destination, rng: np.random.Generator) -> _Fit:
+def _improve(
+    start: DrawMap, base: Pilot, logp: _OfRows, gradient: _OfRows, rng: np.random.Generator
+) -> _Fit:
     u, base_scores = start.frame.inward(base.draws, base.grads)
     in_frame = base.logp + start.frame.outward(u)[1]
 
     def trial(candidate: DrawMap) -> _Fit:
         moved, log_jacobian = candidate.from_frame(u)
-        log_weights = target.logp(moved) + log_jacobian - in_frame
+        log_weights = logp(moved) + log_jacobian - in_frame
         return _Fit(candidate, moved, np.where(log_weights < np.inf, log_weights, -np.inf))
 
     fit = trial(start)
     for _ in range(_MOST_ROUNDS):
         if not _GOOD_ENOUGH < fit.loss < np.inf:
             break
-        r = fit.map.pull_back(fit.moved, target.gradient(fit.moved)) - base_scores
+        r = fit.map.pull_back(fit.moved, gradient(fit.moved)) - base_scores
         usable = np.isfinite(fit.log_weights) & (np.abs(r) < 1e100).all(axis=1)
         if usable.sum() < len(u) / 10:
             break

@@ -50,14 +50,28 @@ class Frame:
         return np.hstack([x, u[:, size:]]), log_jacobian
 
 
-def frames(pilot: Pilot, variables: Sequence[Array], rng: np.random.Generator) -> Iterator[Frame]:
-    """A linear frame and then, only if it is asked for, one with bends and shears."""
+def frames(
+    pilot: Pilot,
+    variables: Sequence[Array],
+    tuned: TransportMixture | None,
+    rng: np.random.Generator,
+) -> Iterator[Frame]:
+    """Frames in the order of their cost, each fitted only if it is asked for.
+
+    They are the sampler's ``tuned`` map, a linear one, and one with bends and shears unless the
+    sampler has fitted that already.
+    """
+    if tuned is not None:
+        yield Frame(tuned)
+        if not Frame(tuned).curved:
+            return
     sample = hold_out([pilot])
     origin = sample.draws[: sample.n_fit].mean(axis=0)
     whitening = fit_whitening(sample.draws - origin, sample.grads, sample.n_fit, _MOST_RANK, rng)
     yield Frame(component(origin, whitening))
-    if (curved := Frame(fit_component(sample, variables, _MOST_RANK, rng, False))).curved:
-        yield curved
+    if tuned is None:
+        curved = Frame(fit_component(sample, variables, _MOST_RANK, rng, False))
+        yield from [curved] if curved.curved else []
 
 
 @kernel

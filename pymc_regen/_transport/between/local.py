@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_regen._transport.between.affine import widening
 from pymc_regen._types import Array
 
 _MOST_MOVED, _MOST_GIVEN = 12, 30
@@ -48,18 +47,18 @@ class LocalMap(NamedTuple):
     base: _Conditional
     target: _Conditional
 
-    @property
-    def moved(self) -> Array:
-        return self.places[: self.size]
-
-    def __call__(self, x: Array, margins: int = 1) -> tuple[Array, Array]:
-        """From each row's ``places``, its ``moved`` coordinates, and log |det T′|."""
-        own, given = _split((x - self.centre) / self.spread, self.size)
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        places, images = self.places, x.copy()
+        own, given = _split((x[:, places] - self.centre) / self.spread, self.size)
         (mean, log_scales), (new_mean, new_log_scales) = self.base.at(given), self.target.at(given)
-        linear = widening(self.size) ** margins * np.linalg.solve(self.base.root, self.target.root)
+        linear = np.linalg.solve(self.base.root, self.target.root)
         own = new_mean + ((own - mean) * np.exp(-log_scales)) @ linear * np.exp(new_log_scales)
-        log_jacobian = (new_log_scales - log_scales).sum(axis=1) + np.linalg.slogdet(linear)[1]
-        return self.centre[: self.size] + self.spread[: self.size] * own, log_jacobian
+        images[:, places[: self.size]] = self.centre[: self.size] + self.spread[: self.size] * own
+        return images, (new_log_scales - log_scales).sum(axis=1) + np.linalg.slogdet(linear)[1]
+
+    def inverse(self, images: Array) -> tuple[Array, Array]:
+        x, log_jacobian = self._replace(base=self.target, target=self.base)(images)
+        return x, -log_jacobian
 
 
 def fit_local_map(x: Array, scores: Array, changes: Array, likely: Array) -> LocalMap | None:

@@ -1,26 +1,27 @@
 """Set the quantities under an answer beside those of the run."""
 
-from functools import cached_property, lru_cache, partial
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from pymc_regen._answering.changes import Change, OtherModel
+from pymc_regen._answering.policy import MANY_QUESTIONS
+from pymc_regen._answering.reweighter import Reweighter
 from pymc_regen._estimators.functionals import standard_deviation
 from pymc_regen._estimators.ratio import Estimate
-from pymc_regen._estimators.surface import difference, from_residuals
+from pymc_regen._estimators.surface import from_residuals
 from pymc_regen._importance.runs import Run
 from pymc_regen._importance.values import some_columns
+from pymc_regen._importance.weighted import WeightedDraws
+from pymc_regen._model.edits.apply import prepared
 from pymc_regen._model.joint_density import Values
 from pymc_regen._problems import Problem
 from pymc_regen._summaries.column_checks import ColumnChecks
 from pymc_regen._summaries.expectation import FEW_EVENTS
-from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._types import Array
-from pymc_regen._workflows.asking.asker import Asker
-from pymc_regen._workflows.asking.changes import Change, OtherModel
 from pymc_regen._workflows.asking.quantities import Quantities
-from pymc_regen._workflows.edit_model import prepared
-from pymc_regen._workflows.routes import Answer
 
 #: With fewer, the tests of a quantity raise false alarms.
 _CHECKED_EVENTS = 50
@@ -81,44 +82,46 @@ class Watch:
         tours = before.weights.effective_tours
         return Reading("run", before.value, errors, zero, zero, zero + 1, draws, tours, none)
 
-    def _variables(self, change: Change, answer: Answer) -> dict[str, Array]:
+    def _variables(self, change: Change, answer: WeightedDraws) -> dict[str, Array]:
         if isinstance(change, OtherModel):
             return self.quantities.variables(
                 prepared(change.model), answer.values, change.convention
             )
         return self.quantities.variables(answer.run.flat, answer.values)
 
-    def ask(self, change: Change, label: str, among: int, asker: Asker, **options: Any) -> Reading:
-        """``options`` are those of `Asker.answer`."""
-        return self.answered(change, label, among, asker, **options)[1]
+    def ask(
+        self, change: Change, label: str, among: int, engine: Reweighter, may_sample: bool = True
+    ) -> Reading:
+        """One of ``among`` questions. Unless it ``may_sample``, it can raise `NotMovableError`."""
+        return self.answered(change, label, among, engine, may_sample)[1]
 
     def answered(
-        self, change: Change, label: str, among: int, asker: Asker, **options: Any
-    ) -> tuple[Answer, Reading]:
-        read = lru_cache(1)(partial(self._read, change, among))
+        self, change: Change, label: str, among: int, engine: Reweighter, may_sample: bool = True
+    ) -> tuple[WeightedDraws, Reading]:
+        readings: dict[int, Reading] = {}
 
-        def check(found: Answer) -> list[Problem]:
+        def check(found: WeightedDraws) -> list[Problem]:
             """Tails that the weights made heavy call for another route."""
-            return [p for own in read(found).problems for p in own if p.kind == "heavy_tails"]
+            readings.clear()
+            readings[id(found.values)] = reading = self._read(change, among, found)
+            return [p for own in reading.problems for p in own if p.kind == "heavy_tails"]
 
-        answer = asker.answer(change, label, among, check=check, **options)
-        return answer, read(answer)
+        policy = replace(MANY_QUESTIONS, among=among, may_sample=may_sample)
+        answer = engine.estimate(change, label, policy, check=check)
+        known = readings.get(id(answer.values)) if answer.route != "sample" else None
+        return answer, known or self._read(change, among, answer)
 
-    def _read(self, change: Change, among: int, answer: Answer) -> Reading:
+    def _read(self, change: Change, among: int, answer: WeightedDraws) -> Reading:
         variables = self._variables(change, answer)
-        columns = self.quantities.matrix(variables, answer.weighted.shape)
-        before, after = self.before, answer.weighted.weights.mean(columns)
+        columns = self.quantities.matrix(variables, answer.shape)
+        before, after = self.before, answer.weights.mean(columns)
         with np.errstate(all="ignore"):
-            if answer.route == "sample":
-                residuals = np.vstack([-before.residuals, after.residuals])
-                shift = from_residuals(after.value - before.value, residuals, before.weights)
-            else:
-                shift = difference(after, before)
+            shift = answer.shift(after, before)
             # The standard deviation that a shift is measured in has an error too.
             in_sd = shift.residuals / self.sd.value
             in_sd[: len(self.sd.residuals)] -= shift.value / self.sd.value**2 * self.sd.residuals
         scaled = from_residuals(shift.value, in_sd, before.weights)
-        shared = run_problems(answer.weighted) if answer.route == "sample" else []
+        shared = answer.problems() if answer.route == "sample" else []
         problems = [
             shared + [p for p in own if p not in earlier]
             for own, earlier in zip(

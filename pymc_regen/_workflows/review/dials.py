@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_regen._answering.changes import OtherPriors
+from pymc_regen._answering.reweighter import Reweighter
 from pymc_regen._importance.moving import NotMovableError
 from pymc_regen._model.alternatives import NotAskableError
 from pymc_regen._model.alternatives.priors import Dial, location_dial, scale_dial, width
 from pymc_regen._problems import Problem
-from pymc_regen._workflows.asking.asker import Asker
-from pymc_regen._workflows.asking.changes import OtherPriors
 from pymc_regen._workflows.asking.watch import Reading, Watch
 from pymc_regen._workflows.review.curves import Curve, Tip
 
@@ -43,10 +43,10 @@ class Turned(NamedTuple):
     curves: pd.DataFrame
 
 
-def turns_of(asker: Asker, name: str, related: list[int]) -> list[Turn]:
-    if (law := asker.priors.law(name)) is None:
+def turns_of(engine: Reweighter, name: str, related: list[int]) -> list[Turn]:
+    if (law := engine.targets.priors.law(name)) is None:
         return []
-    down, sd = _STEPS, float(asker.run.values[name].std(axis=0).min(initial=np.inf))
+    down, sd = _STEPS, float(engine.run.values[name].std(axis=0).min(initial=np.inf))
     if related and (scale := width(law)) is not None and 0 < sd < np.inf:
         wanted = np.ceil(np.log(scale / (_NARROWEST * sd)) / np.log(FACTOR))
         down = int(np.clip(wanted, _STEPS, _MOST_STEPS))
@@ -57,12 +57,12 @@ def turns_of(asker: Asker, name: str, related: list[int]) -> list[Turn]:
     return turns
 
 
-def turned(watch: Watch, turn: Turn, prob: float, among: int, asker: Asker) -> Turned:
+def turned(watch: Watch, turn: Turn, prob: float, among: int, engine: Reweighter) -> Turned:
     name, dial = turn.name, turn.dial
 
     def read(x: float, may_sample: bool = True) -> Reading:
         change, label = OtherPriors({name: dial.law(x)}), f"{name} {dial.parameter} {x}"
-        return watch.ask(change, label, among, asker, may_sample=may_sample)
+        return watch.ask(change, label, among, engine, may_sample=may_sample)
 
     curve = Curve(watch, read, dial.value, prob)
     curve.readings[0] = watch.of_the_run()

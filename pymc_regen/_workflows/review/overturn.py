@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from pymc_regen._answering.changes import Without
+from pymc_regen._answering.reweighter import Reweighter
 from pymc_regen._estimators.crossing import DECISIVE, Point
+from pymc_regen._estimators.ratio import Weights
 from pymc_regen._model.joint_density import Values
 from pymc_regen._problems import Problem
-from pymc_regen._trace.read import Draws
 from pymc_regen._types import Array
-from pymc_regen._workflows.asking.asker import Asker
-from pymc_regen._workflows.asking.changes import Without
 from pymc_regen._workflows.asking.quantities import ReadClaim
 from pymc_regen._workflows.asking.units import Units
 from pymc_regen._workflows.asking.watch import Reading, Watch
@@ -41,28 +41,30 @@ class Overturn(NamedTuple):
 class _Trial(NamedTuple):
     reading: Reading
     point: Point
-    draws: Draws
+    weights: Weights
     values: Values
     variables: Values
 
 
-def first_order(asker: Asker, units: Units, block: Array, values: Values, terms: Array) -> Array:
+def first_order(
+    engine: Reweighter, units: Units, block: Array, values: Values, terms: Array
+) -> Array:
     """For each unit, minus the sum over draws of its log density times each column of ``terms``.
 
     If those are weights times a centred quantity, that is the shift from dropping the unit.
     """
-    parts = units.terms(asker.observations(units.name), values, block)
+    parts = units.terms(engine.observations(units.name), values, block)
     return np.vstack([-np.nan_to_num(part, neginf=0).T @ terms for part in parts])
 
 
-def support_for(claim: ReadClaim, variables: Values, draws: Draws) -> Array:
+def support_for(claim: ReadClaim, variables: Values, weighted: Weights) -> Array:
     """A number for each draw that is higher where the claim is safer.
 
     A claim that holds at every draw gives no direction, so the draws are spread until it fails.
     """
     if claim.margin is not None:
         return np.nan_to_num(claim.margin(variables), posinf=0, neginf=0)
-    weights = draws.weights.normalised
+    weights = weighted.normalised
     centres = {name: np.tensordot(weights, variables[name], 1) for name in claim.names}
     for stretch in _STRETCHES:
         spread = {
@@ -72,33 +74,33 @@ def support_for(claim: ReadClaim, variables: Values, draws: Draws) -> Array:
             for name, c in centres.items()
         }
         with np.errstate(all="ignore"):
-            truth = np.nan_to_num(claim.truth(spread, draws.shape))
+            truth = np.nan_to_num(claim.truth(spread, (1, len(weights))))
         if weights @ truth < 1 - _FAILING_SHARE:
             break
     return truth
 
 
-def overturn(watch: Watch, claim: int, units: Units, prob: float, asker: Asker) -> Overturn:
-    run, column = asker.run, watch.quantities.scalars + claim
+def overturn(watch: Watch, claim: int, units: Units, prob: float, engine: Reweighter) -> Overturn:
+    run, column = engine.run, watch.quantities.scalars + claim
     most = max(int(LARGEST_SHARE * len(units)), min(_FEW, len(units) // 2))
 
-    def trial(reading: Reading, draws: Draws, values: Values, variables: Values) -> _Trial:
+    def trial(reading: Reading, weights: Weights, values: Values, variables: Values) -> _Trial:
         point = Point(0, float(reading.after[column]), float(reading.draws[column]))
-        return _Trial(reading, point, draws, values, variables)
+        return _Trial(reading, point, weights, values, variables)
 
     def without(elements: Array) -> _Trial:
         change = Without(units.name, elements)
         answer, reading = watch.answered(
-            change, f"{units.name} less {len(elements)}", _AMONG, asker
+            change, f"{units.name} less {len(elements)}", _AMONG, engine
         )
         variables = watch.quantities.variables(run.flat, answer.values)
-        return trial(reading, answer.weighted, answer.values, variables)
+        return trial(reading, answer.weights, answer.values, variables)
 
     order, held = np.empty(0, int), 0
-    last = trial(watch.of_the_run(), run.draws, run.values, watch.variables)
+    last = trial(watch.of_the_run(), run.draws.weights, run.values, watch.variables)
     while last.point.side(prob) >= 0 and len(order) < most:
         held = len(order)
-        more = _next_to_drop(watch.quantities.claims[claim], last, order, most, prob, units, asker)
+        more = _next_to_drop(watch.quantities.claims[claim], last, order, most, prob, units, engine)
         order = np.concatenate([order, more])
         last = without(order)
     side = last.point.side(prob)
@@ -114,10 +116,16 @@ def overturn(watch: Watch, claim: int, units: Units, prob: float, asker: Asker) 
 
 
 def _next_to_drop(
-    claim: ReadClaim, last: _Trial, gone: Array, most: int, prob: float, units: Units, asker: Asker
+    claim: ReadClaim,
+    last: _Trial,
+    gone: Array,
+    most: int,
+    prob: float,
+    units: Units,
+    engine: Reweighter,
 ) -> Array:
     """As many of the most harmful observations as should just do, within limits on a step."""
-    weights, support = last.draws.weights.normalised, support_for(claim, last.variables, last.draws)
+    weights, support = last.weights.normalised, support_for(claim, last.variables, last.weights)
     centred = support - (mean := weights @ support)
     sd, needed = np.sqrt(weights @ centred**2), None
     if claim.margin is not None and sd > 0:
@@ -127,7 +135,7 @@ def _next_to_drop(
         centred, needed = centred - z * (centred**2 / sd - sd) / 2, mean - z * sd
     terms = (weights * centred)[:, None]
     blocks = units.blocks(len(weights))
-    effects = np.vstack([first_order(asker, units, b, last.values, terms) for b in blocks])[:, 0]
+    effects = np.vstack([first_order(engine, units, b, last.values, terms) for b in blocks])[:, 0]
     effects[gone] = np.inf
     ranked = np.argsort(effects, kind="stable")[: most - len(gone)]
     if needed is None:

@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_regen._answering.changes import Change, OtherModel, OtherPriors, Without
+from pymc_regen._answering.executor import Scheduler
+from pymc_regen._answering.reweighter import Reweighter
 from pymc_regen._display import listing
 from pymc_regen._importance.runs import Run
 from pymc_regen._model.alternatives import NotAskableError, priors
@@ -17,9 +20,6 @@ from pymc_regen._model.models import is_model
 from pymc_regen._model.ratios.laws import Law, family_of
 from pymc_regen._model.ratios.observations import InseparableError
 from pymc_regen._types import Array
-from pymc_regen._workflows.asking.asker import Asker
-from pymc_regen._workflows.asking.changes import Change, OtherModel, OtherPriors, Without
-from pymc_regen._workflows.asking.crew import Crew
 from pymc_regen._workflows.asking.units import By, Units, grouped_units, units_of
 from pymc_regen._workflows.asking.watch import Watch
 from pymc_regen._workflows.review.dials import FACTOR
@@ -42,15 +42,15 @@ class Agenda:
     """``questions`` and the reasons for those ``skipped``, by label. ``singles`` holds the observed
     variables from which any observations can be dropped."""
 
-    def __init__(self, run: Run, asker: Asker) -> None:
-        self._run, self._asker = run, asker
+    def __init__(self, run: Run, engine: Reweighter) -> None:
+        self._run, self._engine = run, engine
         self.questions: dict[str, Question] = {}
         self.skipped: dict[str, str] = {}
         self.singles: list[Units] = []
 
     def add_priors(self) -> None:
         for name in top_level_priors(self._run.flat.model):
-            if (law := self._asker.priors.law(name)) is None:
+            if (law := self._engine.targets.priors.law(name)) is None:
                 self.skipped[f"{name}: another prior"] = _why_unknown(self._run, name)
                 continue
             others: dict[str, Callable[[], Law]] = {
@@ -74,7 +74,7 @@ class Agenda:
 
     def add_likelihoods(self) -> None:
         model = self._run.flat.model
-        for name in self._asker.run.flat.joint.likelihoods:
+        for name in self._engine.run.flat.joint.likelihoods:
             try:
                 other = other_likelihood(model, name)
                 change = OtherModel(edited(model, {name: other.law}, {}))
@@ -83,15 +83,15 @@ class Agenda:
             else:
                 asked = f"{name} ~ {other.description}"
                 self.questions[f"{name}: {other.name}"] = Question("likelihood", asked, change)
-        for name in self._asker.run.flat.joint.potentials:
+        for name in self._engine.run.flat.joint.potentials:
             self.skipped[f"{name}: any change"] = "a Potential has no family and no observations"
 
-    def add_data(self, watch: Watch, crew: Crew, by: By) -> None:
+    def add_data(self, watch: Watch, scheduler: Scheduler, by: By) -> None:
         model, grouped = self._run.flat.model, by is None
         refusals: list[ValueError] = []
-        for name in self._asker.run.flat.joint.likelihoods:
+        for name in self._engine.run.flat.joint.likelihoods:
             try:
-                check_independent(observations := self._asker.observations(name))
+                check_independent(observations := self._engine.observations(name))
                 if observations.size < 2:
                     raise InseparableError(f"{name} has only one observation.")
             except InseparableError as error:
@@ -110,8 +110,8 @@ class Agenda:
                 reason = "no grouping was found in the model; pass one as by="
                 self.skipped[f"{name}: without each group"] = reason
             for units in groups:
-                self._add_groups(units, watch, crew)
-            self._add_influential(self.singles[-1], watch, crew)
+                self._add_groups(units, watch, scheduler)
+            self._add_influential(self.singles[-1], watch, scheduler)
         if not grouped and refusals:
             raise refusals[0]
 
@@ -149,7 +149,7 @@ class Agenda:
                 f"{{'drop': ...}}; got {type(given).__name__}."
             )
         try:
-            change = self._asker.change_of(self._run, changes, drop)
+            change = self._engine.targets.change_of(self._run.flat, changes, drop)
         except (TypeError, ValueError) as error:
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f"The question {label!r} cannot be asked. {error}") from error
@@ -164,10 +164,10 @@ class Agenda:
         parts += [f"without some of {name}" for name in drop or ()]
         return Question("own", "; ".join(parts), change)
 
-    def _add_groups(self, units: Units, watch: Watch, crew: Crew) -> None:
+    def _add_groups(self, units: Units, watch: Watch, scheduler: Scheduler) -> None:
         chosen, labels = np.arange(len(units)), units.labels()
         if len(units) > _MOST_GROUPS:
-            chosen = self._by_influence(units, watch, crew)[:_GROUPS_KEPT]
+            chosen = self._by_influence(units, watch, scheduler)[:_GROUPS_KEPT]
             self.skipped[f"{units.name}: without every other {units.like.dims[0]}"] = (
                 f"there are {len(units):,}, so only the {_GROUPS_KEPT} most influential are "
                 "dropped; rg.influence drops each"
@@ -175,8 +175,8 @@ class Agenda:
         for unit in chosen.tolist():
             self._add_drop(labels[unit], units, units.elements([unit]))
 
-    def _add_influential(self, units: Units, watch: Watch, crew: Crew) -> None:
-        chosen, labels = self._by_influence(units, watch, crew), units.labels()
+    def _add_influential(self, units: Units, watch: Watch, scheduler: Scheduler) -> None:
+        chosen, labels = self._by_influence(units, watch, scheduler), units.labels()
         # A small data set, such as one number for each school, is dropped from one by one.
         for unit in chosen if len(units) <= 2 * _MOST_INFLUENTIAL else chosen[:_MOST_INFLUENTIAL]:
             self._add_drop(labels[unit], units, np.array([unit]))
@@ -190,15 +190,19 @@ class Agenda:
         asked = f"{units.name} without {len(elements):,} of its {len(units.order):,} observations"
         self.questions[label] = Question("data", asked, Without(units.name, elements))
 
-    def _by_influence(self, units: Units, watch: Watch, crew: Crew) -> Array:
+    def _by_influence(self, units: Units, watch: Watch, scheduler: Scheduler) -> Array:
         """The units, by the largest first-order shift that each makes, in standard deviations."""
-        run, quantities = self._asker.run, watch.quantities
-        supports = [support_for(claim, watch.variables, run.draws) for claim in quantities.claims]
+        run, quantities = self._engine.run, watch.quantities
+        supports = [
+            support_for(claim, watch.variables, run.draws.weights) for claim in quantities.claims
+        ]
         columns = np.column_stack([watch.columns[:, : quantities.scalars], *supports])
         with np.errstate(all="ignore"):
             scores = np.nan_to_num((columns - columns.mean(axis=0)) / columns.std(axis=0))
         tasks = [partial(_largest_effects, units, b, scores) for b in units.blocks(len(scores))]
-        effects = np.concatenate(crew.map("Ranking the data", self._asker, tasks, moves=False))
+        effects = np.concatenate(
+            scheduler.map("Ranking the data", self._engine, tasks, moves=False)
+        )
         return np.argsort(-effects, kind="stable")
 
 
@@ -211,8 +215,8 @@ def chosen_kinds(defaults: bool | str | Collection[str]) -> list[str]:
     return kinds
 
 
-def _largest_effects(units: Units, block: Array, scores: Array, asker: Asker) -> Array:
-    return np.abs(first_order(asker, units, block, asker.run.values, scores)).max(axis=1)
+def _largest_effects(units: Units, block: Array, scores: Array, engine: Reweighter) -> Array:
+    return np.abs(first_order(engine, units, block, engine.run.values, scores)).max(axis=1)
 
 
 def _why_unknown(run: Run, name: str) -> str:

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymc_regen._answering.executor import Scheduler
+from pymc_regen._answering.reweighter import Reweighter, run_doubts, unanswered
 from pymc_regen._estimators.crossing import Point
 from pymc_regen._importance.runs import Run
 from pymc_regen._model.hierarchy import top_level_priors
 from pymc_regen._problems import Problem, by_kind
 from pymc_regen._summaries.table import with_warnings
 from pymc_regen._types import Array
-from pymc_regen._workflows.asking.asker import Asker, run_doubts, unanswered
-from pymc_regen._workflows.asking.crew import Crew
 from pymc_regen._workflows.asking.units import Units
 from pymc_regen._workflows.asking.watch import Reading, Watch
 from pymc_regen._workflows.review.curves import CURVE_COLUMNS
@@ -55,17 +55,17 @@ class Findings(NamedTuple):
 
 def review(
     run: Run,
-    asker: Asker,
+    engine: Reweighter,
     watch: Watch,
     agenda: Agenda,
     rules: Rules,
-    crew: Crew,
+    scheduler: Scheduler,
     turn_priors: bool,
 ) -> Findings:
     among = max(len(agenda.questions), 1)
     asks = [partial(watch.ask, q.change, label, among) for label, q in agenda.questions.items()]
     tasks = [partial(_unless_failed, ask) for ask in asks]
-    outcomes = dict(zip(agenda.questions, crew.map("Questions", asker, tasks), strict=True))
+    outcomes = dict(zip(agenda.questions, scheduler.map("Questions", engine, tasks), strict=True))
     readings = {label: found for label, found in outcomes.items() if isinstance(found, Reading)}
     failed = {label: found for label, found in outcomes.items() if isinstance(found, Problem)}
     skipped = agenda.skipped | failed
@@ -75,9 +75,11 @@ def review(
     table, doubts = _table(watch, agenda, readings, judge, shared)
     doubts |= {label: [found] for label, found in failed.items()}
     claims = _claims(watch, judge)
-    tips, curves, tip_doubts = _tipping_points(run, asker, watch, rules, crew, among, turn_priors)
+    tips, curves, tip_doubts = _tipping_points(
+        run, engine, watch, rules, scheduler, among, turn_priors
+    )
     holding = np.flatnonzero(claims["verdict"] == "holds").tolist()
-    sets, set_doubts = _overturning(asker, watch, holding, agenda.singles, rules, crew)
+    sets, set_doubts = _overturning(engine, watch, holding, agenda.singles, rules, scheduler)
     rows = [(k, *agenda.questions[k][:2], reading.route) for k, reading in readings.items()]
     own = [found for problems in watch.problems for found in problems]
     return Findings(
@@ -168,14 +170,20 @@ def _claims(watch: Watch, judge: _Judge) -> pd.DataFrame:
 
 
 def _tipping_points(
-    run: Run, asker: Asker, watch: Watch, rules: Rules, crew: Crew, among: int, wanted: bool
+    run: Run,
+    engine: Reweighter,
+    watch: Watch,
+    rules: Rules,
+    scheduler: Scheduler,
+    among: int,
+    wanted: bool,
 ) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, list[Problem]]]:
     names = top_level_priors(run.flat.model) if wanted and watch.quantities.claims else []
     related = partial(watch.quantities.resting_on, run.flat)
-    turns = [turn for name in names for turn in turns_of(asker, name, related(name))]
+    turns = [turn for name in names for turn in turns_of(engine, name, related(name))]
     tasks = [partial(_unless_failed, partial(turned, watch, t, rules.prob, among)) for t in turns]
     answered, doubts = [], {}
-    for turn, found in zip(turns, crew.map("Tipping points", asker, tasks), strict=True):
+    for turn, found in zip(turns, scheduler.map("Tipping points", engine, tasks), strict=True):
         place = f"the {turn.dial.parameter} of {turn.name}"
         if isinstance(found, Problem):
             doubts[place] = [found]
@@ -197,18 +205,20 @@ def _tipping_points(
 
 
 def _overturning(
-    asker: Asker,
+    engine: Reweighter,
     watch: Watch,
     claims: Sequence[int],
     singles: Sequence[Units],
     rules: Rules,
-    crew: Crew,
+    scheduler: Scheduler,
 ) -> tuple[pd.DataFrame, dict[str, list[Problem]]]:
     pairs = [(claim, units) for claim in claims for units in singles]
     searches = [partial(overturn, watch, *pair, rules.prob) for pair in pairs]
     tasks = [partial(_unless_failed, search) for search in searches]
     rows, problems, doubts = [], [], {}
-    for (claim, units), found in zip(pairs, crew.map("Overturning", asker, tasks), strict=True):
+    for (claim, units), found in zip(
+        pairs, scheduler.map("Overturning", engine, tasks), strict=True
+    ):
         label = watch.quantities.claims[claim].label
         own = [found] if isinstance(found, Problem) else found.problems
         doubts[f"the observations of {units.name} against {label}"] = own
@@ -227,9 +237,9 @@ def _described(found: Overturn, units: Units) -> tuple[object, ...]:
     return found.status, *size, found.probability, found.mcse, found.route, indices, named
 
 
-def _unless_failed(task: Callable[[Asker], Result], asker: Asker) -> Result | Problem:
+def _unless_failed(task: Callable[[Reweighter], Result], engine: Reweighter) -> Result | Problem:
     """One failure must not cost the other answers."""
     try:
-        return task(asker)
+        return task(engine)
     except (ValueError, RuntimeError, ArithmeticError) as error:
         return unanswered(error)

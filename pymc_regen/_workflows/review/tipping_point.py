@@ -9,19 +9,19 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from pymc_regen._answering.executor import Scheduler
+from pymc_regen._answering.reweighter import Reweighter, open_run, run_doubts
 from pymc_regen._compat import Trace
 from pymc_regen._display import Report, Rows, listing, with_error
+from pymc_regen._model.edits.apply import Changes
 from pymc_regen._model.models import ModelLike
 from pymc_regen._problems import Problem, problem, warn
 from pymc_regen._progress import progress
 from pymc_regen._sampling.arguments import whole_number
 from pymc_regen._summaries.summary import check_probability
 from pymc_regen._types import Seed
-from pymc_regen._workflows.asking.asker import Asker, open_run, run_doubts
-from pymc_regen._workflows.asking.crew import Crew, run_here
 from pymc_regen._workflows.asking.quantities import Claim, Quantities
 from pymc_regen._workflows.asking.watch import Reading, Watch
-from pymc_regen._workflows.edit_model import Changes
 from pymc_regen._workflows.review.curves import Curve, Tip, search_axis
 
 
@@ -146,25 +146,27 @@ def tipping_point(
     check_probability("prob", prob)
     grid = np.linspace(0, 1, whole_number("points", points, least=2)).tolist()
     value = search_axis(*_checked(family, bounds, claim))
-    crew = Crew(cores, executor, progressbar)
-    run, asker = open_run(data, model, random_seed)
+    scheduler = Scheduler(cores, executor, progressbar)
+    run, engine = open_run(data, model, random_seed)
     watch = Watch(run, Quantities(run, [], None, None, [claim]))
 
-    def task(x: float) -> Callable[[Asker], Reading]:
+    def task(x: float) -> Callable[[Reweighter], Reading]:
         try:
             if (changes := family(value(x))) is None:
                 raise TypeError("It returned None, not a dict of changes or a model.")
-            return partial(watch.ask, asker.change_of(run, changes), f"at {x}", len(grid))
+            return partial(
+                watch.ask, engine.targets.change_of(run.flat, changes), f"at {x}", len(grid)
+            )
         except (TypeError, ValueError) as error:
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f"family({value(x):g}) cannot be used. {error}") from error
 
-    readings = crew.map("Along the family", asker, list(map(task, grid)))
+    readings = scheduler.map("Along the family", engine, list(map(task, grid)))
     with progress("Closing in", None, progressbar) as advance:
 
         def read(x: float) -> Reading:
             advance(1)
-            return run_here(asker, task(x))
+            return task(x)(engine)
 
         curve = Curve(watch, read, value, prob)
         curve.readings |= dict(zip(grid, readings, strict=True))

@@ -1,18 +1,26 @@
 """A skeleton's runs, moved to values of the hyperparameters that plain weights do not reach."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 
+from pymc_regen._answering.policy import MANY_QUESTIONS
+from pymc_regen._answering.reweighter import Reweighter, seed_for
 from pymc_regen._estimators.ratio import Weights
 from pymc_regen._estimators.surface import merge_tours
 from pymc_regen._estimators.tours import Tours
-from pymc_regen._importance.moving import Mover, NotMovableError
-from pymc_regen._importance.normalising import seeded_by
+from pymc_regen._importance.runs import Run
+from pymc_regen._importance.weighted import WeightedDraws
 from pymc_regen._model.flat_model import flat_model
 from pymc_regen._model.hyperparameters import Hyperparameters
-from pymc_regen._summaries.weight_checks import WeightJudge
+from pymc_regen._trace import format as fmt
+from pymc_regen._trace.read import Draws
+from pymc_regen._trace.write import GroupWriter
 from pymc_regen._types import Array
+
+_POLICY = replace(MANY_QUESTIONS, may_sample=False)
 
 
 class MovedRuns:
@@ -23,28 +31,35 @@ class MovedRuns:
     ) -> None:
         self._moving, self._points, self._values, self._tours = moving, points, values, tours
         self._run = np.repeat(tours.run, tours.lengths)
-        self._movers: dict[int, Mover | None] = {}
+        self._engines: dict[int, Reweighter] = {}
 
-    def to(self, point: Array, run: int) -> tuple[Array, dict[str, Array]] | None:
-        """Log weights and free variables for all draws, of which one run's have any weight.
-
-        The mean weight is the Bayes factor over that run.
-        """
-        if (mover := self._mover(run)) is None:
-            return None
-        own = self._run == run
-        with self._moving.set_to(point):
+    def to(self, point: Array, run: int) -> WeightedDraws | None:
+        """One run's answer at a point, or None if that would need a new run."""
+        with self._moving.set_to(self._points[run]):
+            engine = self._engine(run)
+            changes = dict(zip(self._moving.names, point, strict=True))
             try:
-                moved = mover.move(mover.flat)
-            except NotMovableError:
+                target = engine.targets.asked(changes, None, _POLICY)
+                return engine.estimate(target, self._moving.label(point), _POLICY)
+            except ValueError:  # The draws cannot be moved, or the model is undefined there.
                 return None
-            found = mover.flat.constrain(moved.positions, mover.flat.free_names)
+
+    def among_all(
+        self, answer: WeightedDraws, run: int, columns: Array | None = None
+    ) -> tuple[Array, Array | None]:
+        """A log weight, and a row of the ``columns``, for each draw of all runs.
+
+        A draw stands for itself and for the target's tour that it started. The mean weight is the
+        Bayes factor over the run.
+        """
+        own = self._run == run
         log_weights = np.full(len(own), -np.inf)
-        log_weights[own] = moved.log_weights - np.log(own.mean())
-        values = {name: np.repeat(array[:1], len(own), axis=0) for name, array in found.items()}
-        for name, array in values.items():
-            array[own] = found[name]
-        return log_weights, values
+        log_weights[own] = answer.by_base_draw() - np.log(own.mean())
+        if columns is None:
+            return log_weights, None
+        means = np.zeros((len(own), columns.shape[1]))
+        means[own] = answer.means_by_base_draw(columns)
+        return log_weights, means
 
     def nearest(self, point: Array) -> int:
         return int(distances(self._points, point).argmin())
@@ -54,32 +69,41 @@ class MovedRuns:
 
         Each is reached from the nearest run that is known already. None if any is out of reach.
         """
-        count, pieces, judge = len(self._points), merge_tours(self._tours), WeightJudge(self._tours)
+        count, pieces = len(self._points), merge_tours(self._tours)
         gaps = np.array([distances(self._points, point) for point in self._points])
         values, residuals, known = np.zeros(count), np.zeros((len(pieces), count)), [0]
         while rest := [run for run in range(count) if run not in known]:
             near = gaps[np.ix_(known, rest)]
             row, column = np.unravel_index(near.argmin(), near.shape)
             source, run = known[row], rest[column]
-            moved = self.to(self._points[run], source)
-            if moved is None or judge(Weights(self._tours, moved[0])).out_of_reach:
+            if (answer := self.to(self._points[run], source)) is None:
                 return None
-            step = Weights(pieces, moved[0]).log_mean_weight()
+            step = Weights(pieces, self.among_all(answer, source)[0]).log_mean_weight()
             values[run] = values[source] + step.value[0]
             residuals[:, run] = residuals[:, source] + step.residuals[:, 0]
             known.append(run)
         return values, residuals
 
-    def _mover(self, run: int) -> Mover | None:
-        if run not in self._movers:
+    def _engine(self, run: int) -> Reweighter:
+        if run not in self._engines:
             values = {name: array[self._run == run] for name, array in self._values.items()}
-            with self._moving.set_to(self._points[run]):
-                try:
-                    flat, tours = flat_model(self._moving.model), self._tours.only(run)
-                    self._movers[run] = Mover(flat, values, tours, seeded_by(values))
-                except NotMovableError:
-                    self._movers[run] = None
-        return self._movers[run]
+            model = self._moving.model
+            posterior = GroupWriter(model).draws({n: v[None] for n, v in values.items()}, {})
+            draws = Draws(posterior, _stats_of(self._tours.only(run)))
+            own = Run(None, draws, flat_model(model), values, [])
+            self._engines[run] = Reweighter(own, seed_for(own, None), many=True)
+        return self._engines[run]
+
+
+def _stats_of(tours: Tours) -> xr.Dataset:
+    """The statistics of draws, laid end to end as one chain, that give these tours."""
+    stats = {
+        fmt.RUN: np.zeros(tours.draws, int),
+        fmt.SOURCE_CHAIN: tours.chain.repeat(tours.lengths),
+    }
+    if tours.regenerative:
+        stats[fmt.REGENERATION] = np.isin(np.arange(tours.draws), tours.edges)
+    return xr.Dataset({name: (fmt.SAMPLE_DIMS, array[None]) for name, array in stats.items()})
 
 
 def distances(points: Array, point: Array) -> Array:

@@ -73,26 +73,29 @@ class SkeletonFamily:
         lost = not (self.mass.problems or self.mass(point).reliable)
         return health._replace(too_few=health.too_few or lost)
 
-    def _health(self, point: Array, estimate: Estimate, moved: bool = False) -> Health:
+    def _health(self, point: Array, estimate: Estimate) -> Health:
         """The latest verdict is kept, since an estimate is judged before it is handed out."""
         if self._judged is None or self._judged[0] is not estimate.weights:
             health = self._judge(self._surface.unmerged(estimate))
-            # A map reaches all of a continuous support.
-            whole = moved and all(v.dtype.kind == "f" for v in self._values.values())
-            lost = not estimate.weights.enough_tours or (not whole and self.beyond_support(point))
+            lost = not estimate.weights.enough_tours or self.beyond_support(point)
             self._judged = estimate.weights, health._replace(too_few=health.too_few or lost)
         return self._judged[1]
 
     def _by_moving(self, runs: MovedRuns, point: Array) -> Estimate | None:
-        """None unless the moved draws are within reach."""
-        if (moved := runs.to(point, run := runs.nearest(point))) is None:
+        """The nearest run's answer, which has been judged already. None if it has none."""
+        if (answer := runs.to(point, run := runs.nearest(point))) is None:
             return None
-        (log_weights, values), density = moved, self.hyperparameters.density
+        values, density = answer.values, self.hyperparameters.density
         with self.hyperparameters.set_to(point):
-            values |= density.deterministics(values, [n for n in self._names if n not in values])
+            values = values | density.deterministics(
+                values, [n for n in self._names if n not in values]
+            )
         columns = _side_by_side([values[name] for name in self._names]) if self._names else None
+        log_weights, columns = runs.among_all(answer, run, columns)
         estimate = self._surface.moved(log_weights + self._constants[run], columns)
-        return None if self._health(point, estimate, moved=True).out_of_reach else estimate
+        health = self._judge(self._surface.unmerged(estimate))
+        self._judged = estimate.weights, health._replace(heavy_tailed=False, too_few=False)
+        return estimate
 
     def beyond_support(self, point: Array) -> bool:
         """Whether the point lies past the skeleton in a direction that widens the support."""

@@ -1,4 +1,4 @@
-"""Share out tasks for an asker, as sampling shares out tours."""
+"""Share out tasks for a reweighter, as sampling shares out tours."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -6,23 +6,20 @@ from contextlib import suppress
 from time import monotonic
 from typing import TypeVar
 
-from threadpoolctl import ThreadpoolController
-
+from pymc_regen._answering.reweighter import Reweighter, one_thread
 from pymc_regen._importance.moving import NotMovableError
 from pymc_regen._progress import progress
 from pymc_regen._sampling.arguments import check_executor, core_count
 from pymc_regen._sampling.execution.workers import Workers
-from pymc_regen._workflows.asking.asker import Asker
 
 Result = TypeVar("Result")
 
 #: Seconds of remaining work from which processes repay their start, if the user left that open.
 _WORTH_WORKERS = 15.0
 _TIMED_TASKS = 3
-_threads = ThreadpoolController()
 
 
-class Crew:
+class Scheduler:
     """The results do not depend on where the tasks ran."""
 
     def __init__(self, cores: int | None, executor: Executor | None, show: bool) -> None:
@@ -33,8 +30,8 @@ class Crew:
     def map(
         self,
         description: str,
-        asker: Asker,
-        tasks: Sequence[Callable[[Asker], Result]],
+        engine: Reweighter,
+        tasks: Sequence[Callable[[Reweighter], Result]],
         moves: bool = True,
     ) -> list[Result]:
         """``moves`` says that the tasks will need the mover, which local workers then inherit."""
@@ -43,12 +40,12 @@ class Crew:
             seconds: list[float] = []
             while len(results) < len(tasks) and self._stays_here(seconds, len(tasks)):
                 start = monotonic()
-                results[len(results)] = _run(asker, tasks, len(results))
+                results[len(results)] = _run(engine, tasks, len(results))
                 seconds.append(monotonic() - start)
                 advance(1)
             if left := range(len(results), len(tasks)):
-                cores, prime = min(self._cores, len(left)), _primer(asker, moves)
-                with Workers(_run, asker, tasks, cores, self._executor, prime) as workers:
+                cores, prime = min(self._cores, len(left)), _primer(engine, moves)
+                with Workers(_run, engine, tasks, cores, self._executor, prime) as workers:
                     for place in left:
                         workers.submit(place, place)
                     for _ in left:
@@ -66,19 +63,15 @@ class Crew:
         return typical * (count - len(seconds)) < _WORTH_WORKERS
 
 
-def run_here(asker: Asker, task: Callable[[Asker], Result]) -> Result:
-    with _threads.limit(limits=1):  # More would change the rounding.
-        return task(asker)
+def _run(engine: Reweighter, tasks: Sequence[Callable[[Reweighter], Result]], place: int) -> Result:
+    with one_thread():
+        return tasks[place](engine)
 
 
-def _run(asker: Asker, tasks: Sequence[Callable[[Asker], Result]], place: int) -> Result:
-    return run_here(asker, tasks[place])
-
-
-def _primer(asker: Asker, moves: bool) -> Callable[[], None]:
+def _primer(engine: Reweighter, moves: bool) -> Callable[[], None]:
     def prime() -> None:
-        with suppress(NotMovableError), _threads.limit(limits=1):
+        with suppress(NotMovableError), one_thread():
             if moves:
-                asker.mover()
+                engine.mover()
 
     return prime

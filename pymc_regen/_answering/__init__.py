@@ -1,0 +1,1 @@
+"""The only code that decides how a question is answered."""

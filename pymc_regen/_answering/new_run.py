@@ -1,0 +1,105 @@
+"""A new run of the target, for a question that the base's draws cannot serve."""
+
+import logging
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import numpy as np
+
+from pymc_regen._compat import Trace
+from pymc_regen._importance.common_space import shared_variables
+from pymc_regen._importance.runs import Run
+from pymc_regen._importance.values import some_columns
+from pymc_regen._importance.weighted import WeightedDraws
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._sampling.extend import extend
+from pymc_regen._sampling.reporting import quietly
+from pymc_regen._sampling.sample import sample
+from pymc_regen._types import Array
+
+_log = logging.getLogger("pymc.regen")
+
+TargetMcse: TypeAlias = float | Mapping[str, float] | None
+
+_WARM_PILOTS, _WARM_TUNE = 3, 600
+_FEWEST_DRAWS, _MOST_DRAWS = 1000, 20_000  # in each chain of a new run
+_CAREFUL_TUNE, _CAREFUL_ACCEPT = 2000, 0.95
+_DOUBLINGS = 3
+_TOO_SHORT = ("few_tours", "uneven_tours")
+
+
+def by_sampling(
+    base: Run,
+    target: FlatModel,
+    starts: Array,
+    target_mcse: TargetMcse,
+    rng: np.random.Generator,
+    show: bool,
+    cores: int,
+) -> WeightedDraws:
+    """A run as long as the base's, from the given unconstrained starts, and longer if need be.
+
+    One more pilot starts where a refit's would, so that it sees what a refit would see.
+    """
+    _log.info("Compiling and sampling the target...")
+    if not len(starts):
+        starts = _starts_at_the_base(base, target)
+    points = list(starts[np.isfinite(target.logp_batch(starts))])
+    tune = _WARM_TUNE if len(points) >= _WARM_PILOTS else 1000
+    points += target.starts(rng, max(1, _WARM_PILOTS + 1 - len(points)))
+    chains = max(2, base.draws.shape[0])
+    draws = int(np.clip(base.draws.tours.draws // chains, _FEWEST_DRAWS, _MOST_DRAWS))
+
+    def attempt(tune: int, target_accept: float | None) -> tuple[WeightedDraws, int]:
+        with quietly(True):
+            trace = sample(
+                draws if target_mcse is None else draws * chains,
+                tune=tune,
+                chains=chains,
+                cores=cores,
+                # Deterministics are computed afterwards, and may be as large as the data.
+                var_names=target.free_names if target_mcse is None and not target.bambi else None,
+                model=target,
+                initvals=[target.layout.unravel(point) for point in points],
+                pilot_spread=0,
+                target_accept=target_accept,
+                target_mcse=target_mcse,
+                random_seed=rng,
+                progressbar=show,
+            )
+        answer = _unweighted(trace, target)
+        for _ in range(_DOUBLINGS):
+            short = any(p.kind in _TOO_SHORT for p in answer.problems())
+            if not (short or _smallest_ess(answer.run) < _smallest_ess(base) / 4):
+                break
+            answer = _unweighted(extended(answer.run, None, show, cores), target)
+        return answer, len(answer.problems() or answer.variable_problems())
+
+    first = attempt(tune, None)
+    if not first[1]:
+        return first[0]
+    second = attempt(_CAREFUL_TUNE, _CAREFUL_ACCEPT if target.has_gradient else None)
+    return min(second, first, key=lambda tried: tried[1])[0]
+
+
+def extended(run: Run, draws: int | None, show: bool, cores: int) -> Trace:
+    with quietly(True):
+        return extend(run.trace, draws, model=run.flat, cores=cores, progressbar=show)
+
+
+def _starts_at_the_base(base: Run, target: FlatModel) -> Array:
+    """Draws of the run, with any variables that it lacks at the target's initial point."""
+    rows = np.linspace(0, base.draws.tours.draws - 1, _WARM_PILOTS).astype(int)
+    values = target.constrain(np.tile(target.initial_position(), (len(rows), 1)), target.free_names)
+    values |= {name: base.values[name][rows] for name in shared_variables(base.flat, target)}
+    return target.unconstrain(values)
+
+
+def _unweighted(trace: Trace, target: FlatModel) -> WeightedDraws:
+    run = Run.read(trace, target)
+    return WeightedDraws("sample", run, run.values, np.zeros(run.draws.tours.draws))
+
+
+def _smallest_ess(run: Run) -> float:
+    ess = run.draws.weights.mean(some_columns(run.values)[0]).ess
+    return float(np.min(ess, where=np.isfinite(ess), initial=run.draws.tours.draws))

@@ -1,0 +1,94 @@
+"""The draws as they are, with plain importance weights."""
+
+import numpy as np
+from scipy import special
+
+from pymc_regen._answering import search
+from pymc_regen._answering.policy import Policy
+from pymc_regen._display import listing
+from pymc_regen._importance.cancelling import weigh_run
+from pymc_regen._importance.common_space import shared_variables
+from pymc_regen._importance.runs import Run
+from pymc_regen._importance.target import Target
+from pymc_regen._importance.values import OutOfReachError, free_values, log_density
+from pymc_regen._importance.weighted import WeightedDraws
+from pymc_regen._model.priors.surfaces import different_surfaces
+from pymc_regen._problems import Problem, problem
+from pymc_regen._trace.reweighted import systematic_resample
+from pymc_regen._transport.between.draw_map import efficiency
+from pymc_regen._transport.between.lines import Line
+
+_TRIAL_DRAWS = 400
+
+
+def why_not_plain(run: Run, target: Target, policy: Policy) -> str | None:
+    """Try the weights on a few draws, which is cheap and leaves little mark on the estimate."""
+    rows = np.unique(np.linspace(0, run.draws.tours.draws - 1, _TRIAL_DRAWS).astype(int))
+    ours = {name: array[rows] for name, array in run.values.items()}
+    if target.ratio is not None:
+        log_weights = target.ratio.at_values(ours)
+    else:
+        flat, shared = target.model, shared_variables(run.flat, target.model)
+        if lone := [name for name in run.flat.free_names + flat.free_names if name not in shared]:
+            return f"the models differ in the variable {listing(list(dict.fromkeys(lone)))}"
+        if surfaces := different_surfaces(run.flat, flat):
+            return f"the models put {listing(list(surfaces))} on different surfaces"
+        theirs = {name: v[rows] for name, v in _as_target_reads(run, target).items()}
+        log_weights = log_density(flat.joint, theirs, sampled=False)
+        log_weights -= log_density(run.flat.joint, ours, sampled=True)
+    if (share := efficiency(log_weights)) < policy.plain_ess:
+        return f"plain weights would leave about {share:.0%} of the draws"
+    return None
+
+
+def by_plain_weights(run: Run, target: Target) -> WeightedDraws:
+    if target.ratio is None:
+        draws = weigh_run(run, target.model)
+        log_weights, values = np.asarray(draws.weights.log_weights), _as_target_reads(run, target)
+        return WeightedDraws("weights", run, values, log_weights, found=draws.stored_problems)
+    if not np.isfinite((log_weights := target.ratio.at_values(run.values)).max()):
+        raise OutOfReachError("The target rules out every draw. Use route='auto'.")
+    return WeightedDraws("weights", run, run.values, log_weights)
+
+
+def lines_through(
+    answer: WeightedDraws, base: Run, target: Target, policy: Policy, rng: np.random.Generator
+) -> list[Line]:
+    """Search the target from draws that were not moved, for mass that plain weights would miss."""
+    rows = systematic_resample(special.softmax(answer.log_weights), search.DRAWS)
+    draws = target.flat.unconstrain({name: array[rows] for name, array in answer.values.items()})
+    usable = np.isfinite(draws).all(axis=1)
+    if not usable.any():
+        return []
+    draws, order = draws[usable], np.argsort(answer.log_weights[rows][usable], kind="stable")
+    return search.search(
+        target,
+        draws,
+        draws[order[len(order) // 2]],
+        target.density.logp,
+        lambda positions, logp: target.log_ratio(positions, base.values),
+        base.values,
+        policy,
+        rng,
+    )
+
+
+def reach_problems(
+    answer: WeightedDraws, target: Target, lines: list[Line], bias: float
+) -> list[Problem]:
+    """Any mass that no draw is near, and that would move a shift by ``bias`` times its error."""
+    remedy = "use route='auto', which also draws from the target"
+    if modes := search.mode_problems(target.flat, lines, remedy):
+        return modes
+    normalised = answer.weights.normalised
+    error = np.linalg.norm(normalised - 1 / len(normalised))  # of a shift, in standard deviations
+    if not (far := [line for line in lines if line.bias > bias * error]):
+        return []
+    names = search.variables_of(target.flat, far)
+    cause = f"The target reaches further than the draws in {listing(names)}"
+    return [problem("heavy_weights", names, cause, remedy)]
+
+
+def _as_target_reads(run: Run, target: Target) -> dict:
+    """Two Bambi models may read other values from the same draws."""
+    return free_values(run.draws, target.model, "target")

@@ -1,0 +1,58 @@
+"""Every threshold by which a route is chosen."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Policy:
+    """How a `Reweighter` answers. Shares are of the base run's draws, and biases are in errors."""
+
+    #: The number of questions that are asked together. The tests of each allow for the others.
+    among: int = 1
+    #: Whether a run that is itself in doubt may serve. If so, the caller reports its faults.
+    uses_any_run: bool = False
+    #: Whether the target may be sampled afresh. If not, a question may go unanswered.
+    may_sample: bool = True
+    #: Whether a large model is compiled to evaluate it. Many models would take too long.
+    compiles_targets: bool = True
+    #: Whether a new run's evidence is found by a bridge to its own re-entry density. Otherwise it
+    #: is joined to the base, whose error is then known tour by tour, as a sum over folds needs.
+    bridges: bool = True
+    #: How often a draw of one run on the path between two must pass for its neighbour's.
+    least_overlap: float = 0.12
+
+    #: The least relative ESS of plain weights that stand alone.
+    plain_ess: float = 0.6
+    #: A region is unreached if a draw there would have this many times the usual weight.
+    largest_weight: float = 10.0
+    #: The most that the unreached regions along the searched lines may bias plain weights' shifts.
+    plain_bias: float = 0.2
+    #: The most coordinates along which the target's density is searched.
+    most_lines: int = 24
+
+    #: The least relative ESS of moved draws, by a map of a few coordinates and by one of all.
+    local_ess: float = 0.35
+    moved_ess: float = 0.1
+    #: The fewest draws of the target that are pooled with moved ones, and their least share.
+    target_draws: int = 300
+    target_share: float = 0.1
+    #: Draws of the target make up for what the moved draws' relative ESS lacks of this.
+    wanted_ess: float = 0.6
+    #: Unreached regions that could bias a mean by this much must get so many draws of the target.
+    pooled_bias: float = 0.3
+    unreached_draws: int = 40
+    #: Their mass is known from the target's draws alone, whose share is so many times that mass.
+    unreached_share: float = 8.0
+    #: The most moves in a tour of the target, and in one from a separate mode. Beyond them the
+    #: moved draws are too poor a re-entry density.
+    longest_tour: int = 200
+    longest_return: int = 40
+
+
+ONE_QUESTION = Policy()
+#: For the Bayes factor alone, which is reported with any faults of the run.
+ONE_FACTOR = Policy(uses_any_run=True)
+#: For each of many questions. The caller sets ``among``.
+MANY_QUESTIONS = Policy(uses_any_run=True, compiles_targets=False, bridges=False)
+#: For a term of a sum over folds. Runs on a path cost a compilation, so less overlap will do.
+FOLDS = Policy(uses_any_run=True, compiles_targets=False, bridges=False, least_overlap=0.03)

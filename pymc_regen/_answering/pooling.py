@@ -1,0 +1,134 @@
+"""Pool moved draws with draws of the target, so that every weight is bounded.
+
+This is the many-chain estimator of Tan, Doss and Hobert (2015, §2) for two chains. There are n₀
+moved draws of the density q / Z₀, and about n₁ draws of the target π / Z₁. Each has the weight
+
+    π / (n₀ q / Z₀ + n₁ π / Z₁),
+
+which is at most Z₁ / n₁. The target's tours start from the moved draws, so the expected n₁ Z₀ / Z₁
+is a known constant, and no ratio of normalising constants has to be estimated first.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from pymc_regen._answering import search
+from pymc_regen._answering.policy import Policy
+from pymc_regen._display import listing
+from pymc_regen._importance.moving import Moved, NotMovableError, Transport, capped_efficiency
+from pymc_regen._importance.runs import Run
+from pymc_regen._importance.target import Target
+from pymc_regen._importance.weighted import WeightedDraws
+from pymc_regen._kernels.target_tours import Kernel, Visits, entering, run_tours
+from pymc_regen._trace.reweighted import systematic_resample
+from pymc_regen._transport.between.lines import Line
+from pymc_regen._types import Array
+
+#: The atom's constant k over the mean weight. Above one, most tours end after one move.
+_ATOM = 2.0
+_TUNING_DRAWS = 32
+#: From a separate mode: the number of trial tours, and the trajectories that let each settle.
+_TRIAL_TOURS, _SETTLING = 8, 6
+_MOST_DRAWS = 12  # of the target, for each draw of the base
+
+
+class Pool:
+    """Moved draws and the target's tours. ``starts`` are points of the target for a new run."""
+
+    def __init__(
+        self,
+        run: Run,
+        target: Target,
+        transport: Transport,
+        moved: Moved,
+        half: Array,
+        policy: Policy,
+        rng: np.random.Generator,
+    ) -> None:
+        if np.isneginf(moved.log_weights).all():
+            raise NotMovableError("the target rules out every moved draw")
+        self._run, self._target, self._moved, self._half = run, target, moved, half
+        self._policy, self._rng = policy, rng
+        self._log_mean = special.logsumexp(moved.log_weights) - np.log(len(half))
+        self._rows = systematic_resample(special.softmax(moved.log_weights), search.DRAWS)
+        start = self._rows[np.argsort(moved.log_weights[self._rows])[search.DRAWS // 2]]
+
+        def log_weight(points: Array, logp: Array) -> Array:
+            return logp - transport.log_moved(points, np.full(len(points), half[start]))
+
+        draws, at = moved.points[self._rows], moved.points[start]
+        self._lines: list[Line] = search.search(
+            target, draws, at, transport.logp, log_weight, run.values, policy, rng
+        )
+        self._kernel = Kernel(transport, self._lines, rng)
+        peaks = [line.peak for line in self._lines if line.peak is not None]
+        self.starts = np.array([*draws[:: search.DRAWS // 3 + 1], *peaks])[:, : transport.size]
+
+    def answers(self) -> Iterator[WeightedDraws]:
+        """The pooled draws, and then the same with as many more of the target as the base has."""
+        moved, count = self._moved, len(self._half)
+        some = self._rows[:: search.DRAWS // _TUNING_DRAWS]
+        self._kernel.tune(moved.points[some], moved.logp[some], self._half[some])
+        self._check_returns()
+        parts = [Visits(np.arange(count), moved.points, moved.log_weights, moved.points[:0])]
+        shares = 0.0
+        for share in self._share(), 1.0:
+            parts.append(self._tours(share))
+            shares += share
+            yield self._pooled(parts, np.log(shares) - self._log_mean)
+
+    def _share(self) -> float:
+        """The number of draws of the target that are wanted, over that of the moved ones."""
+        policy, count = self._policy, len(self._half)
+        lacking = policy.wanted_ess - capped_efficiency(self._moved.log_weights)
+        usual = min(max(policy.target_draws / count, policy.target_share, lacking), 1.0)
+        missed = [
+            line.unreached for line in self._lines if line.bias * count**0.5 > policy.pooled_bias
+        ]
+        if not missed:
+            return usual
+        seen = min(policy.unreached_draws / (count * min(missed)), 1.0)
+        # The mean weight leaves out the unreached mass, so tours are longer than it promises.
+        return max(usual, max(seen, policy.unreached_share * max(missed)) * (1 - max(missed)))
+
+    def _tours(self, share: float) -> Visits:
+        moved, policy, log_k = self._moved, self._policy, self._log_mean + np.log(_ATOM)
+        rows = entering(moved.log_weights, log_k, _ATOM * share, self._rng)
+        starts = moved.points[rows], moved.logp[rows], self._half[rows]
+        limits = policy.longest_tour, _MOST_DRAWS * len(self._half)
+        visits = run_tours(self._kernel, *starts, log_k, *limits)
+        if len(visits.left):
+            self.starts = np.vstack([self.starts, visits.left[:1, : self.starts.shape[1]]])
+            raise NotMovableError("the target's tours stay too long where no moved draw is")
+        return visits._replace(starts=rows[visits.starts])
+
+    def _check_returns(self) -> None:
+        """Make sure that tours reach each separate mode often enough to be seen there.
+
+        The chain leaves a mode as often as it enters it, so tours from the mode must soon end.
+        """
+        if not (lines := [line for line in self._lines if line.peak is not None]):
+            return
+        points = np.repeat([line.peak for line in lines], _TRIAL_TOURS, axis=0)
+        logp, half = self._kernel.densities.logp(points), np.arange(len(points)) % 2
+        for _ in range(_SETTLING):
+            points, logp = self._kernel.trajectory(points, logp, half)
+        moves = self._policy.longest_return
+        visits = run_tours(
+            self._kernel, points, logp, half, self._log_mean, moves, moves * len(half)
+        )
+        if len(visits.left):
+            names = listing(search.variables_of(self._target.flat, lines))
+            raise NotMovableError(f"the target has another mode in {names}, which no draw is near")
+
+    def _pooled(self, parts: list[Visits], log_intensity: float) -> WeightedDraws:
+        """``log_intensity`` is the logarithm of n₁ Z₀ / (n₀ Z₁)."""
+        parents, points, plain, _ = map(np.concatenate, zip(*parts, strict=True))
+        order, flat = np.argsort(parents, kind="stable"), self._target.flat
+        log_weights = np.log(len(parents) / len(self._half)) - np.logaddexp(-plain, log_intensity)
+        # A draw with no weight may lie where the target's variables are undefined.
+        points[np.isneginf(log_weights)] = points[log_weights.argmax()]
+        values = flat.constrain(points[order, : flat.layout.size], flat.free_names)
+        return WeightedDraws("move", self._run, values, log_weights[order], parents[order])

@@ -1,0 +1,125 @@
+"""Look where the change points: along the coordinates that it acts on, at draws of their priors."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_regen._answering.policy import Policy
+from pymc_regen._display import listing
+from pymc_regen._importance.common_space import blocks, shared_variables
+from pymc_regen._importance.target import Target
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.joint_density import Values
+from pymc_regen._model.priors.forward import sampler_of_variable
+from pymc_regen._model.ranges import coordinate_ranges
+from pymc_regen._problems import Problem, problem
+from pymc_regen._transport.between.lines import Line, search_lines
+from pymc_regen._types import Array
+
+#: The number of equally weighted draws that give the lines their directions and scales.
+DRAWS = 1000
+_PRIOR_DRAWS = 32
+_SMALL_VARIABLE = 8
+#: A ratio's strength is found from its gradient in a model with more coordinates than this.
+_MOST_NUDGED = 64
+#: In standard deviations. The long steps find a boundary of the support.
+_NUDGES = np.array([-8, -1, 1, 8])
+
+
+def search(
+    target: Target,
+    draws: Array,
+    start: Array,
+    logp: Callable[[Array], Array],
+    log_weight: Callable[[Array, Array], Array],
+    example: Values,
+    policy: Policy,
+    rng: np.random.Generator,
+) -> list[Line]:
+    """Profiles of the target through ``start``, one of the ``draws`` that stand for it.
+
+    Both may have more columns than the target has coordinates. ``example`` holds draws of the base.
+    """
+    flat, size = target.flat, target.flat.layout.size
+    ranges = np.full((2, len(start)), np.nan)
+    ranges[:, :size] = coordinate_ranges(flat)
+    values = flat.constrain(start[None, :size], flat.free_names)
+    if target.ratio is None:
+        places = _changed_coordinates(target, start[:size], values, example)
+    else:
+        places = _strongest_coordinates(target, draws, start, ranges)
+    places = places[: policy.most_lines]
+    nodes = _prior_positions(target, values, places, rng)
+    extra = {int(place): nodes[:, place] for place in places}
+    try:
+        return search_lines(draws, start, extra, ranges, logp, log_weight, policy.largest_weight)
+    except IndexError:  # A discrete variable with no stated range is an index.
+        extra = {place: own for place, own in extra.items() if np.isnan(ranges[0, place])}
+        return search_lines(draws, start, extra, ranges, logp, log_weight, policy.largest_weight)
+
+
+def variables_of(flat: FlatModel, lines: list[Line]) -> list[str]:
+    places = [line.place for line in lines]
+    return [name for name, block in blocks(flat).items() if np.isin(block, places).any()]
+
+
+def mode_problems(flat: FlatModel, lines: list[Line], remedy: str) -> list[Problem]:
+    """A warning for the lines that have a separate mode."""
+    if not (names := variables_of(flat, [line for line in lines if line.peak is not None])):
+        return []
+    cause = f"The target has another mode in {listing(names)}, which no draw is near"
+    return [problem("unseen_mode", names, cause, remedy)]
+
+
+def _changed_coordinates(target: Target, start: Array, values: Values, example: Values) -> Array:
+    """Those of variables with other priors, and then of the small and the discrete variables."""
+    base, flat = target.base, target.flat
+    shared = shared_variables(base, flat)
+    own = {name: array[:1] for name, array in example.items()} | {n: values[n] for n in shared}
+    before, after = base.terms(base.unconstrain(own)), flat.terms(start[None])
+    changed, others = [], []
+    for name, block in sorted(blocks(flat).items(), key=lambda item: len(item[1])):
+        if name not in shared or not np.isclose(before[name], after[name], 1e-9, 1e-9).all():
+            changed.append(block)
+        elif len(block) <= _SMALL_VARIABLE or flat.layout.discrete[block].any():
+            others.append(block)
+    return np.concatenate([np.empty(0, int), *changed, *others])
+
+
+def _strongest_coordinates(target: Target, draws: Array, start: Array, ranges: Array) -> Array:
+    """Those on which the log ratio depends, by how far one standard deviation changes it."""
+    flat, ratio, spread = target.flat, target.ratio, draws.std(axis=0)
+    assert ratio is not None
+    own = np.concatenate([blocks(flat)[name] for name in target.priors or flat.free_names])
+    if target.priors and len(own) <= _SMALL_VARIABLE:
+        return own
+    strength, discrete = np.zeros(len(start)), flat.layout.discrete
+    if len(own) > _MOST_NUDGED and flat.has_gradient:
+        some = draws[:: max(1, len(draws) // 8)]
+        strength = np.abs(ratio.add_gradient(some, np.zeros_like(some))).max(axis=0) * spread
+    nudged = own[discrete[own]] if strength.any() else own
+    for part in np.array_split(nudged, len(nudged) // _MOST_NUDGED + 1):
+        steps = np.zeros((len(part), len(start)))
+        steps[np.arange(len(part)), part] = np.where(discrete, 1, spread)[part]
+        points = np.vstack([start, *(start + size * steps for size in _NUDGES)])
+        change = ratio.at(np.fmin(np.fmax(points, ranges[0]), ranges[1]))
+        strength[part] = np.abs(change[1:] - change[0]).reshape(len(_NUDGES), -1).T @ (
+            1 / _NUDGES**2
+        )
+    order = own[np.argsort(-np.nan_to_num(strength[own], nan=np.inf), kind="stable")]
+    return order if target.priors or len(own) <= _SMALL_VARIABLE else order[strength[order] != 0]
+
+
+def _prior_positions(
+    target: Target, values: Values, places: Array, rng: np.random.Generator
+) -> Array:
+    """Positions at which the searched variables are drawn from their priors, given the others."""
+    flat = target.flat
+    drawn = {name: np.repeat(array, _PRIOR_DRAWS, axis=0) for name, array in values.items()}
+    for name, block in blocks(flat).items():
+        if np.isin(block, places).any():
+            new = target.priors.get(name)
+            if (sampler := new() if new else sampler_of_variable(flat, name)) is not None:
+                found = sampler(values, _PRIOR_DRAWS, rng)
+                np.moveaxis(drawn[name], 0, -1)[...] = np.moveaxis(found, 0, -1)
+    return flat.unconstrain(drawn)

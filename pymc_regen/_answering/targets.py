@@ -1,0 +1,166 @@
+"""From questions to targets, which use the sampled model's compiled density wherever they can."""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+
+from pymc_regen._answering.changes import (
+    Change,
+    OtherModel,
+    OtherPriors,
+    Without,
+    as_other_priors,
+    dropped_observations,
+    edited_names,
+    other_numbers,
+)
+from pymc_regen._answering.policy import Policy
+from pymc_regen._importance.runs import Run
+from pymc_regen._importance.target import Target
+from pymc_regen._importance.weighing import check_comparable
+from pymc_regen._model.density import Density, compiled_density, density_of, is_large
+from pymc_regen._model.edits.apply import Changes, Drop, apply_changes, prepared
+from pymc_regen._model.edits.editor import edited
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.hyperparameters import holding
+from pymc_regen._model.models import ModelLike, is_bambi, is_model, pymc_model
+from pymc_regen._model.priors.forward import sampler_of_variable
+from pymc_regen._model.ratios.laws import PriorRatios
+from pymc_regen._model.ratios.observations import InseparableError, Observations, observations_of
+from pymc_regen._model.ratios.term import LogRatio, Part, Term
+from pymc_regen._types import Array
+
+_CHECKED_DRAWS = 4
+
+
+class Targets:
+    """Makes the targets of one run, whose density is ``compiled`` or else left to NumPy."""
+
+    def __init__(self, run: Run, compiled: bool) -> None:
+        self._flat, self._values, self._compiled = run.flat, run.values, compiled
+        self.priors = PriorRatios(run.flat)
+        self.density: Callable[[], Density] = cache(partial(density_of, run.flat, compiled))
+        self.observations: Callable[[str], Observations] = cache(
+            lambda name: observations_of(run.flat, name, run.values)
+        )
+
+    def change_of(self, shown: FlatModel, changes: Changes, drop: Drop = None) -> Change:
+        """A user's question to the model as it is ``shown``. A bad one is refused now."""
+        return self._other_priors(changes, drop) or self._edit(shown, changes, drop)[0]
+
+    def asked(self, changes: Changes, drop: Drop, policy: Policy) -> Target:
+        """The target of a user's question, whose model is built and checked at once."""
+        change, flat = self._edit(self._flat, changes, drop)
+        if shortcut := self._other_priors(changes, drop) or self._without(changes, drop):
+            target = self.of(shortcut, policy, flat)
+            if self._agrees(target.ratio, flat):
+                return target
+        return self.of(change, policy, flat)
+
+    def of(self, change: Change, policy: Policy, flat: FlatModel | None = None) -> Target:
+        """``flat`` is the target's model, if that has been built."""
+        target = partial(Target, self._flat, self.density, lambda: flat or self._model(change))
+        if isinstance(change, Without):
+            return target(self.observations(change.name).without(change.elements))
+        if isinstance(change, OtherPriors):
+            samplers = {n: partial(self.priors.sampler, law, n) for n, law in change.laws.items()}
+            return target(self.priors.to(change.laws), samplers)
+
+        whole = flat or self._model(change)
+        target = partial(Target, self._flat, self.density, lambda: whole)
+        # The range of a discrete variable may change with its prior, and nothing would show it.
+        continuous = {v.name for v in whole.model.free_RVs if "float" in v.dtype}
+        if change.edited and set(change.edited) <= set(self._flat.free_names) & continuous:
+            ratio = _ratio_of_priors(self._flat, whole, change.edited)
+            samplers = {name: partial(sampler_of_variable, whole, name) for name in change.edited}
+            return target(ratio, samplers) if self._agrees(ratio, whole) else target()
+        if self._compiled and (numbers := other_numbers(self._flat.model, change)):
+            return target(compiled=partial(self._at_other_numbers, numbers, whole))
+        if policy.compiles_targets and is_large(whole):
+            return target(compiled=partial(compiled_density, whole))
+        return target()
+
+    def _edit(self, shown: FlatModel, changes: Changes, drop: Drop) -> tuple[OtherModel, FlatModel]:
+        model: ModelLike = shown.bambi or shown.model
+        new = changes if is_model(changes) and not drop else apply_changes(model, changes, drop)
+        check_comparable(shown, flat := prepared(new))
+        if is_bambi(new):
+            return OtherModel(
+                pymc_model(new), flat.convention, _other_terms(shown, flat, changes, drop)
+            ), flat
+        return OtherModel(pymc_model(new), None, edited_names(changes, drop)), flat
+
+    def _other_priors(self, changes: Changes, drop: Drop) -> OtherPriors | None:
+        if (change := as_other_priors(changes, drop)) is None:
+            return None
+        if (ratio := self.priors.to(change.laws)) is None:
+            return None
+        if not np.isfinite(ratio.at_values(self._values)).any():
+            raise ValueError(f"{', '.join(map(str, change.laws.values()))} is not a valid prior.")
+        return change
+
+    def _without(self, changes: Changes, drop: Drop) -> Without | None:
+        if (found := dropped_observations(self._flat.model, changes, drop)) is None:
+            return None
+        name, mask = found
+        try:
+            shape = self.observations(name).shape
+        except InseparableError:
+            return None
+        if mask.shape != shape[: mask.ndim] or not mask.any():
+            return None
+        return Without(name, np.flatnonzero(np.broadcast_to(mask.T, shape[::-1]).T))
+
+    def _model(self, change: Change) -> FlatModel:
+        if isinstance(change, Without):
+            return prepared(self.observations(change.name).model_without(change.elements))
+        if isinstance(change, OtherPriors):
+            laws = {name: law.dist() for name, law in change.laws.items()}
+            return prepared(edited(self._flat.model, laws, {}))
+        return prepared(change.model)
+
+    def _at_other_numbers(self, numbers: dict, whole: FlatModel) -> Density | None:
+        if self._flat.layout != whole.layout or whole.layout.discrete.any():
+            return None
+        self.density()  # It must be bound to the sampled data first.
+        with holding(numbers):
+            density = compiled_density(self._flat)
+        positions = self._some_positions()
+        same = density and np.allclose(density.logp(positions), whole.logp_batch(positions), 1e-7)
+        return density if same else None
+
+    def _agrees(self, ratio: LogRatio | None, whole: FlatModel) -> bool:
+        """Whether the base times the ratio is the model, in the same coordinates."""
+        if ratio is None or self._flat.layout != whole.layout:
+            return False
+        positions, names = self._some_positions(), whole.free_names
+        ours, theirs = (flat.constrain(positions, names) for flat in (self._flat, whole))
+        change = whole.logp_batch(positions) - self._flat.logp_batch(positions)
+        same = all(np.allclose(ours[name], theirs[name], 1e-9, 0) for name in names)
+        return same and np.allclose(ratio.at(positions), change, 1e-6, 1e-6)
+
+    def _some_positions(self) -> Array:
+        values = self._values.items()
+        return self._flat.unconstrain({n: v[:: len(v) // _CHECKED_DRAWS + 1] for n, v in values})
+
+
+def _ratio_of_priors(base: FlatModel, target: FlatModel, names: tuple[str, ...]) -> LogRatio:
+    def part(flat: FlatModel, sign: float) -> Part:
+        def build() -> Term:
+            return Term(flat, sum(flat.joint.term_graphs[name] for name in names))
+
+        return Part(flat.kept(("priors", names), build), sign, lambda: None)
+
+    return LogRatio((part(target, 1.0), part(base, -1.0)))
+
+
+def _other_terms(
+    base: FlatModel, target: FlatModel, changes: Changes, drop: Drop
+) -> tuple[str, ...]:
+    """Bambi's priors go by the names of terms, so the variables are found by their densities."""
+    if not edited_names(changes, drop) or base.layout != target.layout:
+        return ()
+    position = base.initial_position()[None] + 0.1 * ~base.layout.discrete
+    before, after = base.terms(position), target.terms(position)
+    return tuple(n for n in base.free_names if not np.allclose(before[n], after[n], 1e-12, 1e-12))

@@ -1,0 +1,55 @@
+"""A model's density for work that evaluates it and its gradient thousands of times."""
+
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.jit import NotCompilableError, compiled_model, data_sizes, is_compiled
+from pymc_regen._types import Array
+
+_log = logging.getLogger("pymc.regen")
+
+#: With fewer parameters and observations than this, NumPy is done in a fraction of a second.
+_WORTH_COMPILING = 200
+
+
+class Density(NamedTuple):
+    """Both take a row for each point of the unconstrained space."""
+
+    logp: Callable[[Array], Array]
+    gradient: Callable[[Array], Array]
+
+
+def is_large(flat: FlatModel) -> bool:
+    """Whether compiling repays its time. That rests on the model alone, so a seed fixes results."""
+    observed = sum(data_sizes([flat.model.rvs_to_values[rv] for rv in flat.model.observed_RVs]))
+    return observed + flat.layout.size > _WORTH_COMPILING and not flat.layout.discrete.any()
+
+
+def compiled_density(flat: FlatModel) -> Density | None:
+    """The density at the present data, whatever they are set to later. None if it has no code."""
+    if not is_compiled(flat):
+        _log.info("Compiling the model...")
+    with suppress(NotCompilableError):
+        # New data can change the range of a discrete variable, and nothing else that was compiled.
+        model = compiled_model(flat, check=bool(flat.layout.discrete.any()))
+        target, space = model.target(), model.space
+        if not flat.layout.discrete.any():
+            return Density(target.logp_batch, lambda x: target.logp_and_grad_batch(x)[1])
+
+        def gradient(positions: Array) -> Array:
+            whole, own = np.zeros_like(positions), space.order[: space.continuous]
+            whole[:, own] = target.logp_and_grad_batch(positions[:, space.order])[1]
+            return whole
+
+        if not space.summed.any():
+            return Density(lambda x: target.logp_batch(x[:, space.order]), gradient)
+    return None
+
+
+def density_of(flat: FlatModel, compiled: bool) -> Density:
+    return (compiled and compiled_density(flat)) or Density(flat.logp_batch, flat.grad_batch)
