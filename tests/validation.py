@@ -34,13 +34,17 @@ class Leverage(Validated):
     """A conjugate regression with unknown noise, whose first three rows are far out."""
 
     rows: int = 40
+    seed: int | None = None
 
     def __post_init__(self):
-        rng = np.random.default_rng(3)
+        rng = np.random.default_rng(3 if self.seed is None else self.seed)
         self.x = np.column_stack([np.ones(self.rows), rng.normal(size=(self.rows, 2))])
         self.y = self.x @ [0.5, 1.0, -0.3] + rng.normal(size=self.rows)
         self.x[0, 1], self.x[1, 2] = 12, -9
         self.y[:3] = 4.0, 9.0, 6.0
+        if self.seed is not None:  # from nothing unusual to as far out as that
+            self.x[:2, 1:] *= rng.uniform(0.1, 1, (2, 1))
+            self.y[:3] = self.x[:3] @ [0.5, 1.0, -0.3] + rng.normal(0, rng.uniform(1, 4), 3)
 
     def model(self):
         with pm.Model() as model:
@@ -56,6 +60,9 @@ class Leverage(Validated):
         covariance = np.linalg.inv(x.T @ x + np.eye(3) / 25)
         mean = covariance @ x.T @ y
         return mean, covariance, 2 + len(y) / 2, 2 + (y @ y - mean @ x.T @ y) / 2
+
+    def slope(self, rows):
+        return self.posterior(rows)[0][1]
 
     def log_evidence(self, rows):
         _, covariance, shape, scale = self.posterior(rows)
@@ -147,6 +154,214 @@ class Levels(Validated):
         held = (np.cumsum(flags) - 1).reshape(flags.shape)
         scalars = {"mu": mu[held], "slope": slope[held], "sd": sd[held], "sigma": sigma[held]}
         return trace_of(scalars | {"z": (["site"], z[held])}, flags, {"site": SITES})
+
+
+def held_trace(rng, draw, draws=1000):
+    """Four chains of exact draws from ``draw(count)``, each held for a geometric time."""
+    flags = rng.random((4, draws)) < 0.8
+    flags[:, 0] = True
+    held = (np.cumsum(flags) - 1).reshape(flags.shape)
+    return trace_of({name: v[held] for name, v in draw(flags.sum()).items()}, flags)
+
+
+def _picks(rng, log_masses):
+    """One place along the last axis, for each place along the others."""
+    cumulative = special.softmax(log_masses, axis=-1).cumsum(axis=-1)
+    return np.sum(cumulative[..., :-1] < rng.random((*cumulative.shape[:-1], 1)), axis=-1)
+
+
+class Mixed(Validated):
+    """A normal mixed model with random data, whose one unknown scale is summed over a grid."""
+
+    KINDS = ("non-centred", "centred", "slopes", "jointly normal slopes", "nested", "crossed")
+    SCALES = np.exp(np.linspace(-2.5, 2.5, 61))
+
+    def __init__(self, kind, rng, groups=12):
+        self.kind, self.groups = kind, int(groups)
+        self.group = np.repeat(np.arange(groups), rng.integers(1, 9, groups))
+        rows = len(self.group)
+        self.x, self.other = rng.normal(size=rows), rng.integers(3, size=rows)
+        if kind == "nested":
+            self.other += 3 * self.group
+        member = np.eye(groups)[self.group]
+        second = {
+            "slopes": [member * self.x[:, None]],
+            "nested": [np.eye(3 * groups)[self.other]],
+            "crossed": [np.eye(3)[self.other % 3]],
+        }
+        self.design = np.hstack([member, *second.get(kind.split()[-1], [])])
+        effects = rng.normal(0, rng.uniform(0.3, 2), self.design.shape[1])
+        self.y = self.design @ effects + rng.normal(size=rows)
+
+    def model(self):
+        groups, group, size = self.groups, self.group, self.design.shape[1]
+        with pm.Model() as model:
+            mu, scale = pm.Normal("mu", 0, 2), pm.LogNormal("scale", 0, 0.5)
+            if self.kind == "non-centred":
+                mean = mu + scale * pm.Normal("z", shape=groups)[group]
+            elif self.kind == "centred":
+                mean = pm.Normal("level", mu, scale, shape=groups)[group]
+            elif self.kind == "slopes":
+                z = pm.Normal("z", shape=(2, groups))
+                mean = mu + scale * (z[0, group] + z[1, group] * self.x)
+            elif self.kind == "jointly normal slopes":
+                own = pm.MvNormal("own", np.zeros(2), scale**2 * np.eye(2), shape=(groups, 2))
+                mean = mu + own[group, 0] + own[group, 1] * self.x
+            elif self.kind == "nested":
+                level = pm.Normal("level", mu, scale, shape=groups)
+                mean = pm.Normal("inner", level[np.arange(3 * groups) // 3], scale)[self.other]
+            else:
+                z, other = pm.Normal("z", shape=groups), pm.Normal("other", shape=size - groups)
+                mean = mu + scale * (z[group] + other[self.other])
+            pm.Normal("y", mean, 1, observed=self.y)
+        return model
+
+    def _given_scales(self, rows):
+        """On the grid: the log density, and the mean and precision of the standard normals."""
+        y, scales = self.y[rows], self.SCALES
+        columns = np.column_stack([np.ones(len(y)), self.design[rows]])
+        sds = np.column_stack([2 + 0 * scales, np.outer(scales, np.ones(self.design.shape[1]))])
+        precision = np.eye(sds.shape[1]) + sds[:, :, None] * (columns.T @ columns) * sds[:, None]
+        mean = np.linalg.solve(precision, (sds * (y @ columns))[..., None])[..., 0]
+        misfit = y @ y - np.sum(mean * sds * (y @ columns), axis=1) + 4 * np.log(scales) ** 2
+        spread = np.linalg.slogdet(precision)[1] + len(y) * np.log(2 * np.pi)
+        return -(misfit + spread) / 2, mean, precision
+
+    def log_evidence(self, rows):
+        return special.logsumexp(self._given_scales(rows)[0])
+
+    def mu(self, rows):
+        heights, mean, _ = self._given_scales(rows)
+        return 2 * special.softmax(heights) @ mean[:, 0]
+
+    def trace(self, rng, draws=1000):
+        heights, means, precisions = self._given_scales(np.arange(len(self.y)))
+        roots, groups = np.linalg.cholesky(np.linalg.inv(precisions)), self.groups
+
+        def draw(count):
+            cells = _picks(rng, np.tile(heights, (count, 1)))
+            x = rng.normal(size=(count, means.shape[1]))
+            for cell in np.unique(cells):
+                x[cells == cell] = means[cell] + x[cells == cell] @ roots[cell].T
+            mu, scale, z = 2 * x[:, :1], self.SCALES[cells, None], x[:, 1:]
+            own = {"z": z[:, :groups], "other": z[:, groups:], "level": mu + scale * z[:, :groups]}
+            if self.kind == "nested":
+                own["inner"] = np.repeat(own["level"], 3, axis=1) + scale * own["other"]
+            elif self.kind.endswith("slopes"):
+                own["z"] = z.reshape(count, 2, groups)
+                own["own"] = (scale * z).reshape(count, 2, groups).transpose(0, 2, 1)
+            return {"mu": mu[:, 0], "scale": scale[:, 0]} | {n: v for n, v in own.items() if v.size}
+
+        return held_trace(rng, draw, draws)
+
+
+class _OneShared(Validated):
+    """Groups that are independent given ``shared``, which is summed over a ``grid``.
+
+    Subclasses have its ``log_prior``, and ``of_group``: the log density of rows of one group.
+    """
+
+    def _heights(self, rows):
+        known, total = vars(self).setdefault("_known", {}), self.log_prior
+        for group in np.unique(self.group[rows]):
+            own = tuple(rows[self.group[rows] == group])
+            if own not in known:
+                known[own] = self.of_group(self.y[list(own)])
+            total = total + known[own]
+        return total
+
+    def log_evidence(self, rows):
+        return special.logsumexp(self._heights(rows))
+
+    def trace(self, rng, draws=1000):
+        heights = self._heights(np.arange(len(self.y)))
+
+        def draw(count):
+            cells = _picks(rng, np.tile(heights, (count, 1)))
+            groups = [self.y[self.group == group] for group in np.unique(self.group)]
+            own = np.column_stack([self.effect(rng, self.grid[cells], y) for y in groups])
+            return {"shared": self.grid[cells], "own": own}
+
+        return held_trace(rng, draw, draws)
+
+
+class Counts(_OneShared):
+    """Poisson counts with a gamma rate for each group, which may be a single observation."""
+
+    grid = np.exp(np.linspace(-4, 3, 281))
+    log_prior = stats.norm.logpdf(np.log(grid), -1, 1)
+
+    def __init__(self, rng, groups=30, size=1):
+        self.group = np.repeat(np.arange(groups), size)
+        self.y = rng.poisson(rng.gamma(3, rng.uniform(1, 8), groups)[self.group])
+
+    def model(self):
+        with pm.Model() as model:
+            own = pm.Gamma("own", 3, pm.LogNormal("shared", -1, 1), shape=[self.group.max() + 1])
+            pm.Poisson("y", own[self.group], observed=self.y)
+        return model
+
+    def of_group(self, y):
+        constant = special.gammaln(3 + y.sum()) - np.log(2) - special.gammaln(y + 1).sum()
+        return constant + 3 * np.log(self.grid) - (3 + y.sum()) * np.log(self.grid + len(y))
+
+    def effect(self, rng, shared, y):
+        return rng.gamma(3 + y.sum(), 1 / (shared + len(y)))
+
+
+class Labels(_OneShared):
+    """A mixture of two normals with a label for each group. Far apart, no label ever changes."""
+
+    grid = np.linspace(-1.5, 1.5, 301)
+    log_prior = stats.norm.logpdf(grid, 0, 0.3)
+
+    def __init__(self, rng, apart=4.0, groups=12, size=1):
+        self.apart, self.group = apart, np.repeat(np.arange(groups), size)
+        self.y = rng.normal(apart * rng.choice([-1, 1], groups)[self.group])
+
+    def model(self):
+        with pm.Model() as model:
+            own = pm.Bernoulli("own", 0.5, shape=[self.group.max() + 1])
+            mean = (self.apart + pm.Normal("shared", 0, 0.3)) * (2 * own[self.group] - 1)
+            pm.Normal("y", mean, 1, observed=self.y)
+        return model
+
+    def _by_label(self, shared, y):
+        means = np.multiply.outer(self.apart + shared, [-1, 1])
+        return stats.norm.logpdf(y, means[..., None]).sum(axis=-1) - np.log(2)
+
+    def of_group(self, y):
+        return special.logsumexp(self._by_label(self.grid, y), axis=-1)
+
+    def effect(self, rng, shared, y):
+        return _picks(rng, self._by_label(shared, y))
+
+
+class Bounds(_OneShared):
+    """Each group is uniform up to a bound of its own, and the bounds have a Pareto distribution."""
+
+    grid = np.exp(np.linspace(-2, 2.5, 181))
+    log_prior = stats.norm.logpdf(np.log(grid), 0, 0.5)
+
+    def __init__(self, rng, groups=40, size=5):
+        self.group = np.repeat(np.arange(groups), size)
+        self.y = rng.uniform(0, 1 + rng.pareto(1.5, groups)[self.group])
+
+    def model(self):
+        with pm.Model() as model:
+            start = np.full(self.group.max() + 1, 2 * self.y.max())
+            own = pm.Pareto(
+                "own", pm.LogNormal("shared", 0, 0.5), 1, shape=len(start), initval=start
+            )
+            pm.Uniform("y", 0, own[self.group], observed=self.y)
+        return model
+
+    def of_group(self, y):
+        power = self.grid + len(y)
+        return np.log(self.grid / power) - power * np.log(max(1, y.max()))
+
+    def effect(self, rng, shared, y):
+        return max(1, y.max()) * (1 + rng.pareto(shared + len(y)))
 
 
 def exact_tipping_point(probability, bounds, level=0.95):

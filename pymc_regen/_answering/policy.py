@@ -48,6 +48,22 @@ class Policy:
     longest_tour: int = 200
     longest_return: int = 40
 
+    #: The share of the tours that choose the routes of many left-out units, and estimate nothing.
+    pilot_share: float = 0.25
+    #: The largest Pareto shape, and the least relative ESS, of a unit's weights in that pilot.
+    unit_shape: float = 1 / 3
+    unit_ess: float = 0.2
+    #: With this relative ESS they are kept whatever error is wanted, as no route does much better.
+    even_ess: float = 0.8
+    #: The default error of an elpd, as a share of its own standard error.
+    mcse_in_se: float = 0.02
+    #: The most evaluations of the density, at each draw, that integrating effects out may take: for
+    #: each unit that would otherwise be a question of its own, and in all.
+    passes_a_unit: int = 50
+    most_passes: int = 2000
+    #: The quadrature gets more nodes until it adds at most this sd to nearly all log weights.
+    quadrature_noise: float = 0.35
+
 
 ONE_QUESTION = Policy()
 #: For the Bayes factor alone, which is reported with any faults of the run.

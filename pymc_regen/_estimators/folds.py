@@ -32,15 +32,6 @@ class WeightColumns:
         """The share of the draws that each column leaves."""
         return len(self.relative) / np.einsum("ij,ij->j", self.relative, self.relative)
 
-    @property
-    def efficiency_by_halves(self) -> Array:
-        """The same in the early draws and in the late ones, with a row for each."""
-        early = self.plain.tours.early
-        halves = np.array([early, ~early], float)
-        with np.errstate(all="ignore"):
-            sums, squares = halves @ self.relative, halves @ self.relative**2
-            return sums**2 / squares / halves.sum(axis=1, keepdims=True)
-
     def log_mean_weights(self) -> Estimate:
         """The logarithm of each mean weight, plus half of its variance.
 
@@ -59,3 +50,17 @@ class WeightColumns:
         sums = tours.adder(centred) @ self.relative - tours.sum(self.relative) * change
         residuals = (sums - tours.sum(centred)[:, None]) / tours.draws
         return from_residuals(change, residuals, self.plain)
+
+
+def shape_by_moments(log_weights: Array) -> Array:
+    """The Pareto shape k of each column's weights, from the variance and skew of their logarithms.
+
+    If those are quadratic in a normal variable, their cumulants obey κ₃ = 3 k κ₂ - k³ / 2. This
+    solves that roughly, and is far less noisy than a fit to the tail of a few hundred draws.
+    """
+    with np.errstate(all="ignore"):
+        centred = log_weights - log_weights.mean(axis=0)
+        squares = centred * centred
+        second = squares.mean(axis=0) + 1e-300
+        largest = np.einsum("ij,ij->j", squares, centred) / len(centred) / (2 * second)
+        return largest * (2 + np.minimum(largest**2 / (2 * second), 1)) / 3

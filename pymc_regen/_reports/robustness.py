@@ -8,6 +8,7 @@ from typing import Any
 from pymc_regen import __version__
 from pymc_regen._answering.executor import Scheduler
 from pymc_regen._answering.reweighter import open_run
+from pymc_regen._answering.units import By
 from pymc_regen._compat import Trace
 from pymc_regen._model.models import ModelLike
 from pymc_regen._problems import warn
@@ -18,7 +19,6 @@ from pymc_regen._summaries.columns import FilterVars, VarNames
 from pymc_regen._summaries.summary import check_probability
 from pymc_regen._types import Seed
 from pymc_regen._workflows.asking.quantities import Claims, Quantities
-from pymc_regen._workflows.asking.units import By
 from pymc_regen._workflows.asking.watch import Watch
 from pymc_regen._workflows.review.questions import Agenda, chosen_kinds
 from pymc_regen._workflows.review.review import Rules, review

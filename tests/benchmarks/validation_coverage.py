@@ -4,6 +4,10 @@ Run ``python -m tests.benchmarks.validation_coverage [NAME ...]``. Each case is 
 4 × 1,000 draws, and its nominal 95% interval is compared with the exact answer. ``halved`` is the
 coverage with errors half as large, which must be far lower.
 
+The cases of ``elpd`` and ``influence`` draw new data for every few runs, with exact draws of their
+posteriors. They are also reported together: the totals by the dearest route that any fold took, and
+the single folds by their own routes. ``sampled`` cases use ``rg.sample``, and must be named.
+
 ``fragile`` draws a regression's parameters from its own weak priors, and then its data. A claim on
 the sign of the slope is well determined if the slope is over three posterior sds from zero.
 """
@@ -11,21 +15,21 @@ the sign of the slope is well determined if the slope is over three posterior sd
 import argparse
 import logging
 import warnings
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 
 import numpy as np
 import pymc as pm
 from scipy import stats
 
 import pymc_regen as rg
+from pymc_regen._answering import targets
 from pymc_regen._compat import USES_DATATREE
-from pymc_regen._workflows.asking import asker
 from tests.benchmarks.loo import poisson, radon
 from tests.regression import Regression, X, Y
-from tests.validation import Levels, Leverage, above, exact_tipping_point
+from tests.validation import Bounds, Counts, Labels, Leverage, Mixed, above, exact_tipping_point
 
 OPTIONS = {"cores": 1, "progressbar": False}
-BASE, OUTLIERS, LEVELS, FOLDS = Regression(), Leverage(), Levels.simulated(), np.arange(40) % 4
+BASE, ROUTES, RUNS_A_PROBLEM = Regression(), ["weights", "move", "sample"], 5
 
 
 @cache
@@ -33,44 +37,69 @@ def once(function, *arguments):
     return function(*arguments)
 
 
-def elpd(result, exact):
-    return (
-        (result.elpd if USES_DATATREE else result.elpd_loo) - exact
-    ) / result.mcse, result.warning
+def elpd(trace, model, exact, **options):
+    """Rows of a label, a z-score and a warning: for the total first, and then for each fold."""
+    found = rg.loo(trace, model=model, **options, **OPTIONS)
+    errors = np.ravel(found.elpd_i if USES_DATATREE else found.loo_i) - exact
+    routes, doubted = found.route.values.ravel(), np.isinf(found.pareto_k.values.ravel())
+    folds = zip(routes, errors / found.mcse_i.values.ravel(), doubted, strict=True)
+    total = f"totals, {max(routes, key=ROUTES.index)}", errors.sum() / found.mcse, found.warning
+    return [total, *((f"folds, {route}", *rest) for route, *rest in folds)]
 
 
-def outliers(rng, exact, regenerative=True, **options):
-    trace = OUTLIERS.trace(rng, regenerative=regenerative)
-    return elpd(rg.loo(trace, model=once(OUTLIERS.model), **options, **OPTIONS), once(exact).sum())
+def regression(rng):
+    return Leverage(rng.integers(20, 80), rng.integers(2**31)), None
 
 
-def groups(rng):
-    model = once(LEVELS.model)
-    trace = rg.sample(model=model, chains=4, cores=1, random_seed=rng, quiet=True)
-    return elpd(rg.loo(trace, model=model, by="site", **OPTIONS), once(by_group).sum())
+def mixed(rng, kinds):
+    case = Mixed(rng.choice(kinds), rng, rng.integers(8, 16))
+    return case, case.group if rng.random() < 0.6 else None
 
 
-def counts(rng):
-    build, _, exact = once(poisson)
-    trace = rg.sample(model=once(build), chains=4, cores=1, random_seed=rng, quiet=True)
-    return elpd(rg.loo(trace, model=once(build), **OPTIONS), exact.sum())
+def grouped(rng, kind):
+    extra = {"apart": rng.uniform(0.5, 4)} if kind is Labels else {}
+    case = kind(rng, groups=rng.integers(10, 41), size=rng.choice([1, 2, 5]), **extra)
+    return case, case.group if rng.random() < 0.5 else None
 
 
-def counties(rng):
-    build, county, exact = once(radon)
-    trace = rg.sample(model=once(build), chains=4, cores=1, random_seed=rng, quiet=True)
-    return elpd(rg.loo(trace, model=once(build), by=county, **OPTIONS), exact.sum())
+@lru_cache(1)
+def problem(family, number):
+    case, groups = family(np.random.default_rng([1, number]))
+    return case, case.model(), groups
 
 
-def by_group():
-    return LEVELS.left_out(LEVELS.group)
+@lru_cache(1)
+def exact_elpds(family, number, kind):
+    case, _, groups = problem(family, number)
+    if kind == "future":
+        return case.ahead(len(case.y) - 8), {"future": len(case.y) - 8}
+    folds = {"folds": np.arange(len(case.y)) % 4} if kind == "folds" else {}
+    return case.left_out(groups, **folds), {"by": groups} | folds
 
 
-def shift(rng, row):
-    table = rg.influence(OUTLIERS.trace(rng), "beta", model=once(OUTLIERS.model), **OPTIONS)
-    found, rows = table.loc[f"y[{row}]", "beta[1]"], np.arange(40)
-    exact = OUTLIERS.posterior(np.delete(rows, row))[0] - OUTLIERS.posterior(rows)[0]
-    return (found["shift"] - exact[1]) / found["mcse_shift"], bool(found["warning"])
+def at_random(family, seed, kind="one", **run):
+    case, model, _ = problem(family, seed // RUNS_A_PROBLEM)
+    exact, options = exact_elpds(family, seed // RUNS_A_PROBLEM, kind)
+    return elpd(case.trace(np.random.default_rng(seed), **run), model, exact, **options)
+
+
+def sampled(study, seed):
+    build, groups, exact = once(study)
+    trace = rg.sample(model=once(build), chains=4, cores=1, random_seed=seed, quiet=True)
+    return elpd(trace, once(build), exact, by=groups)
+
+
+def shifts(family, seed):
+    case, model, groups = problem(family, seed // RUNS_A_PROBLEM)
+    rows = np.arange(len(case.y))
+    name, mean = ("mu", case.mu) if isinstance(case, Mixed) else ("beta", case.slope)
+    trace, units = case.trace(np.random.default_rng(seed)), rows if groups is None else groups
+    table = rg.influence(trace, name, by=groups, model=model, **OPTIONS)
+    table = table.xs("beta[1]" if name == "beta" else name, level="quantity")
+    exact = np.array([mean(rows[units != unit]) for unit in np.unique(units)]) - mean(rows)
+    z = (table["shift"] - exact) / table["mcse_shift"]
+    found = list(zip("shifts, " + table["route"], z, table["warning"].astype(bool), strict=True))
+    return [("largest shifts", *found[abs(exact).argmax()][1:]), *found]
 
 
 def of_scale(scale):
@@ -83,9 +112,9 @@ def of_location(location):
     return stats.norm.sf(0.5, mean[1], covariance[1, 1] ** 0.5)
 
 
-def tips(rng, law, bounds, probability):
+def tips(seed, law, bounds, probability):
     found = rg.tipping_point(
-        BASE.trace(rng),
+        BASE.trace(np.random.default_rng(seed)),
         lambda x: {"beta": law(x)},
         bounds,
         "beta[b$] > 0.5",
@@ -94,7 +123,7 @@ def tips(rng, law, bounds, probability):
         **OPTIONS,
     )
     exact = once(exact_tipping_point, probability, bounds)
-    return (found.estimate - exact) / found.se, bool(found.problems)
+    return [("tipping points", (found.estimate - exact) / found.se, bool(found.problems))]
 
 
 def weak_priors():
@@ -123,54 +152,68 @@ def fragile(runs):
 
 
 CASES = {
-    "elpd, outliers": partial(outliers, exact=OUTLIERS.left_out),
-    "elpd, groups, from rg.sample": groups,
-    "elpd, counts, from rg.sample": counts,
-    "elpd, radon by county, from rg.sample": counties,
+    "elpd, regression": partial(at_random, regression),
+    "elpd, regression by batch means": partial(at_random, regression, regenerative=False),
+    "elpd, intercepts": partial(at_random, partial(mixed, kinds=Mixed.KINDS[:2])),
+    "elpd, two effects": partial(at_random, partial(mixed, kinds=Mixed.KINDS[2:])),
+    "elpd, counts": partial(at_random, partial(grouped, kind=Counts)),
+    "elpd, labels": partial(at_random, partial(grouped, kind=Labels)),
+    "elpd, bounds": partial(at_random, partial(grouped, kind=Bounds)),
+    "elpd, 4 folds": partial(at_random, regression, kind="folds"),
+    "elpd, the future": partial(at_random, regression, kind="future"),
+    "influence, regression": partial(shifts, regression),
+    "influence, intercepts": partial(shifts, partial(mixed, kinds=Mixed.KINDS[:2])),
     "tipping point, scale": partial(
         tips, law=partial(pm.Normal.dist, 0), bounds=(0.05, 2), probability=of_scale
     ),
     "tipping point, location": partial(
         tips, law=partial(pm.Normal.dist, sigma=0.5), bounds=(-7, 2), probability=of_location
     ),
-    "elpd, 4 folds": partial(outliers, exact=partial(OUTLIERS.left_out, folds=FOLDS), folds=FOLDS),
-    "elpd, the future": partial(outliers, exact=partial(OUTLIERS.ahead, 25), future=25),
-    "elpd, outliers, by batch means": partial(
-        outliers, exact=OUTLIERS.left_out, regenerative=False
-    ),
-    "influence of an outlier": partial(shift, row=0),
+    "sampled counts": partial(sampled, poisson),
+    "sampled radon by county": partial(sampled, radon),
 }
 
 
 def keep_graphs():
     """Build each model's small graphs once, not in each run. No number depends on that."""
-    build, kept = asker.observations_of, {}
+    build, kept = targets.observations_of, {}
 
     def observations_of(flat, name, draws):
         if flat not in kept:
+            kept.clear()
             kept[flat] = build(flat, name, draws)
         return kept[flat]
 
-    asker.observations_of, asker.PriorRatios = observations_of, cache(asker.PriorRatios)
+    targets.observations_of = observations_of
+
+
+def report(name, rows):
+    z, warned = np.array([row[1:] for row in rows], float).T
+    covered, halved = (100 * np.mean(abs(z) < limit) for limit in (1.96, 0.98))
+    print(
+        f"{name}: {len(z)}, covered {covered:.1f}, halved {halved:.1f}, "
+        f"warned {100 * warned.mean():.1f}, z {np.nanmean(z):.2f} ± {np.nanstd(z):.2f}, "
+        f"largest unwarned {np.max(abs(z[warned == 0]), initial=0):.1f}",
+        flush=True,
+    )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="the beginnings of the cases to run")
     parser.add_argument("--runs", type=int, default=300)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
     options = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")
     keep_graphs()
-    wanted = tuple(options.names or [""])
+    wanted, rows = tuple(options.names or ["elpd", "influence", "tipping", "fragile"]), []
     for name in (name for name in CASES if name.startswith(wanted)):
-        z, warned = np.array([CASES[name](np.random.default_rng(s)) for s in range(options.runs)]).T
-        covered, halved = (100 * np.mean(abs(z) < limit) for limit in (1.96, 0.98))
-        print(
-            f"{name}: {options.runs} runs, covered {covered:.1f}, halved {halved:.1f}, "
-            f"warned {100 * warned.mean():.1f}, z {np.nanmean(z):.2f} ± {np.nanstd(z):.2f}",
-            flush=True,
-        )
+        found = [CASES[name](seed) for seed in range(options.first, options.first + options.runs)]
+        report(name, [own[0] for own in found])
+        rows += [row for own in found for row in own]
+    for label in sorted({row[0] for row in rows}):
+        report(f"all {label}", [row for row in rows if row[0] == label])
     if "fragile".startswith(wanted):
         fragile(options.runs)
 

@@ -13,17 +13,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import pymc_regen as rg
+from pymc_regen._answering import screening, units
+from pymc_regen._answering.reweighter import Reweighter
 from pymc_regen._compat import USES_DATATREE, get_group, make_trace
-from pymc_regen._estimators.health import weight_shape
-from pymc_regen._estimators.ratio import Weights
-from pymc_regen._estimators.tours import Tours
 from pymc_regen._importance.moving import NotMovableError
-from pymc_regen._model.fast_density import fast_density
-from pymc_regen._summaries.weight_checks import clearly_light
-from pymc_regen._workflows.asking import units
-from pymc_regen._workflows.asking.asker import Asker, open_run
-from pymc_regen._workflows.edit_model import prepared
-from pymc_regen._workflows.validation import scores
 from tests import everyday
 from tests.models import load_data
 from tests.regression import Regression, gridded_trace
@@ -58,6 +51,11 @@ def check(result, exact, largest_mcse=0.2):
     assert (result.pareto_k <= result.good_k).all()
 
 
+def keep_all_weights(monkeypatch):
+    monkeypatch.setattr(screening._Pilot, "passes", lambda pilot, *_: pilot.ess > 0)
+    monkeypatch.setattr(screening, "screen", lambda c, _: (c.efficiency > 0, 0 * c.efficiency))
+
+
 def test_outliers_with_high_leverage_are_moved(single):
     check(single, OUTLIERS.left_out())
     assert (single.route[:3] != "weights").all()
@@ -65,8 +63,7 @@ def test_outliers_with_high_leverage_are_moved(single):
 
 
 def test_plain_weights_alone_fail_that_check(outliers, monkeypatch):
-    monkeypatch.setattr(scores, "screen", lambda c, *_: (c.efficiency > 0, 0 * c.efficiency))
-    monkeypatch.setattr(scores, "light_by_halves", lambda c: c.efficiency_by_halves > 0)
+    keep_all_weights(monkeypatch)
     with pytest.raises(AssertionError):
         check(rg.loo(**outliers), OUTLIERS.left_out(), np.inf)
 
@@ -131,46 +128,11 @@ def test_the_choice_of_routes_does_not_bias_a_sum_over_many_folds():
 
 
 @pytest.mark.slow
-def test_even_weights_with_no_variance_are_not_kept(monkeypatch):
-    trace, model, exact = alike_folds(0.5, 1, 1000)
-
-    def error():
-        result = rg.loo(trace, model=model, cores=1)
-        return (pointwise(result).values - exact).sum() / result.mcse
-
-    assert abs(error()) < 3
-    monkeypatch.setattr(scores, "light_by_halves", lambda c: np.tile(c.efficiency > 0.5, (2, 1)))
-    assert error() > 3  # had the whole run chosen, by evenness alone
-
-
-def test_a_half_that_keeps_plain_weights_is_judged_alone():
-    """Its tail starts just where the moved weights end, and so makes the mixture's look heavy."""
-    tours = Tours.from_indicators(np.ones((1, 2000), bool))
-    u = np.tile(stats.norm.ppf((np.arange(1000) + 0.5) / 1000), 2)
-    moved, light = Weights(tours, np.log(1.2) - 0.22 * u**2), 0.13 * u**2 - 0.2
-    assert weight_shape(Weights(tours, np.where(tours.early, light, moved.log_weights))) > 0.7
-    assert scores._half_moved(moved, light, tours.early).pareto_k < 0.4
-    assert scores._half_moved(moved, 0.6 * u**2, tours.early) is None
-
-
-@pytest.mark.slow
-def test_a_wider_margin_lightens_the_tail_of_moved_weights():
-    """A third of the data is dropped, so that every scale widens."""
-    _, asker = open_run(LEVELS.trace(np.random.default_rng(2)), LEVELS.model(), 1)
-    target = prepared(rg.edit_model(LEVELS.model(), drop={"y": LEVELS.group == 0}))
-    moves = asker.mover().moves_to(target, fast_density(target), asker.rng(""), margins=(0, 5))
-    fitted, wide = (Weights(asker.run.draws.tours, moved.log_weights) for moved in moves)
-    assert [clearly_light(fitted), clearly_light(wide)] == [False, True]
-    found = wide.log_mean_weight()
-    assert abs(found.value + LEVELS.left_out(LEVELS.group)[0]) < 4 * found.se
-
-
-@pytest.mark.slow
 def test_the_sample_route(outliers, monkeypatch):
     def refuse(self):
         raise NotMovableError("it is switched off")
 
-    monkeypatch.setattr(Asker, "mover", refuse)
+    monkeypatch.setattr(Reweighter, "mover", refuse)
     result = rg.loo(**outliers, cores=1)
     check(result, OUTLIERS.left_out(), 0.3)
     assert (result.route[:3] == "sample").all()

@@ -1,35 +1,101 @@
-"""Observations that bound the posterior, as the largest one does under Uniform(0, θ)."""
+"""Observations that keep the draws out of a region, which no weight can then tell of."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
+from pymc_regen._estimators.integration import IMPOSSIBLE, adder
 from pymc_regen._model.joint_density import Values
+from pymc_regen._model.ranges import coordinate_ranges
 from pymc_regen._model.ratios.observations import Observations
 from pymc_regen._types import Array
 
-_PROBES, _HALVINGS = 60, 30
+_PROBES, _DRAWS, _HELD = 384, 500, 2**21
+_OTHER_VALUES = 24
+#: A value is pinned if the draws reach it this much less often than they would without the unit.
+_PINNING_RATIO = 20.0
+_NEGLIGIBLE = 1e-4
 
 
-def bounding_elements(observations: Observations, values: Values) -> Array:
-    """Those that first rule out a point on the way out from the draws.
+def stretched(positions: Array, fixed: Array, count: int, rng: np.random.Generator) -> Array:
+    """Draws that are up to eight times as far from their mean, except in ``fixed`` coordinates."""
+    draws, centre = positions[rng.integers(len(positions), size=count)], positions.mean(axis=0)
+    stretch = np.geomspace(1.2, 8, count) * np.resize([1, -1], count)
+    return np.where(fixed, draws, centre + stretch[:, None] * (draws - centre))
 
-    Without one of them the posterior reaches further than any weight can tell.
+
+def bounding_elements(
+    observations: Observations, values: Values, fixed: Array | None = None
+) -> Array:
+    """The elements that bound the posterior, as the largest one does under Uniform(0, θ).
+
+    Each element rules out some of many points around the draws. It sets a bound unless another
+    rules out all of those and more. Bounds on the ``fixed`` coordinates are not looked for.
     """
-    flat = observations.flat
-    rows = np.linspace(0, len(values[flat.free_names[0]]) - 1, _PROBES).astype(int)
-    inside = flat.unconstrain({name: array[rows] for name, array in values.items()})
-    centre, stretch = inside.mean(axis=0), np.resize([3.0, -3.0, -8.0], _PROBES)[:, None]
-    outside = np.where(flat.layout.discrete, inside, centre + stretch * (inside - centre))
-
-    def ruled_out(positions: Array) -> Array:
-        return np.isneginf(flat.terms(positions)[observations.name])
-
-    if not (crossed := ruled_out(outside)).any():
+    flat, positions = observations.flat, _some_positions(observations, values)
+    held = flat.layout.discrete.copy()
+    held[[] if fixed is None else fixed] = True
+    points = stretched(positions, held, _PROBES, np.random.default_rng(0))
+    # Few models have bounds, and the points that are furthest out show whether this one does.
+    if not any(np.isneginf(part).any() for part in _terms(observations, points[-_PROBES // 8 :])):
         return np.empty(0, int)
-    inside, outside = inside[crossed], outside[crossed]
-    for _ in range(_HALVINGS):
-        middle = (inside + outside) / 2
-        beyond = ruled_out(middle)[:, None]
-        inside, outside = np.where(beyond, inside, middle), np.where(beyond, middle, outside)
-    at_wall = flat.constrain(outside, flat.free_names)
-    terms = observations.each(at_wall, np.arange(observations.size))
-    return np.flatnonzero(np.isneginf(terms).any(axis=0))
+    ruled_out = np.vstack([np.isneginf(part) for part in _terms(observations, points)])
+    counts, patterns, found = ruled_out.sum(axis=0), np.packbits(ruled_out.T, axis=1), []
+    left = np.argsort(-counts)[: np.count_nonzero(counts)]
+    while len(left):
+        within = ~np.any(patterns[left] & ~patterns[left[0]], axis=1)
+        found.append(left[within & (counts[left] == counts[left[0]])])
+        left = left[~within]
+    return np.sort(np.concatenate(found))
+
+
+def pinning_units(observations: Observations, values: Values, unit: Array, fixed: Array) -> Array:
+    """The units without which a discrete coordinate takes values that it hardly does with them.
+
+    ``unit`` has each element's. One coordinate at a time is changed, unless it is ``fixed``.
+    """
+    flat, found = observations.flat, np.zeros(unit.max() + 1, bool)
+    if not len(places := np.setdiff1d(np.flatnonzero(flat.layout.discrete), fixed)):
+        return np.flatnonzero(found)
+    positions, rng = _some_positions(observations, values), np.random.default_rng(0)
+    seen, sums = (positions.min(axis=0), positions.max(axis=0)), adder(unit, len(found))
+    # Values next to those that were seen are tried, and then ever further ones.
+    steps = np.rint(np.geomspace(1, 100, _OTHER_VALUES // 2))[:, None]
+    others = np.clip(np.vstack([seen[0] - steps, seen[1] + steps]), *coordinate_ranges(flat))
+    others = np.vstack([others, np.rint(np.linspace(*seen, _OTHER_VALUES // 2))])
+
+    def heights(points: Array) -> tuple[Array, Array]:
+        """The log density, and each unit's part of it."""
+        terms = flat.terms(points)
+        own = np.fmax(np.vstack(list(_terms(observations, points))), IMPOSSIBLE)
+        if observations.additive:
+            terms[observations.name] = own.sum(axis=1)
+        return np.sum(list(terms.values()), axis=0), sums @ own.T
+
+    tried = np.array([(place, value) for place in places for value in np.unique(others[:, place])])
+    tried = np.repeat(tried, np.clip(_PROBES // len(tried), 2, 16), axis=0)
+    for part in np.array_split(tried, 1 + len(tried) * len(unit) // _HELD):
+        points = positions[rng.integers(len(positions), size=len(part))]
+        before, own_before = heights(points)
+        points[np.arange(len(part)), part[:, 0].astype(int)] = part[:, 1]
+        after, own_after = heights(points)
+        ratio = own_before - own_after
+        odds = after - before + ratio
+        # The first test is of what the value would add to the variance of the unit's weights.
+        matters = (odds + ratio > 0) & (odds > np.log(_NEGLIGIBLE))
+        found |= np.any(matters & (ratio > np.log(_PINNING_RATIO)), axis=1)
+    return np.flatnonzero(found)
+
+
+def _some_positions(observations: Observations, values: Values) -> Array:
+    flat = observations.flat
+    rows = np.linspace(0, len(values[flat.free_names[0]]) - 1, _DRAWS).astype(int)
+    return flat.unconstrain({name: array[rows] for name, array in values.items()})
+
+
+def _terms(observations: Observations, positions: Array) -> Iterator[Array]:
+    flat, elements = observations.flat, np.arange(observations.size)
+    step = max(1, _HELD // observations.size)
+    for start in range(0, len(positions), step):
+        values = flat.constrain(positions[start : start + step], flat.free_names)
+        yield observations.each(values, elements)

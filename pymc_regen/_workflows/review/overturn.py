@@ -11,13 +11,13 @@ from scipy import special
 
 from pymc_regen._answering.changes import Without
 from pymc_regen._answering.reweighter import Reweighter
+from pymc_regen._answering.units import Units
 from pymc_regen._estimators.crossing import DECISIVE, Point
 from pymc_regen._estimators.ratio import Weights
 from pymc_regen._model.joint_density import Values
 from pymc_regen._problems import Problem
 from pymc_regen._types import Array
 from pymc_regen._workflows.asking.quantities import ReadClaim
-from pymc_regen._workflows.asking.units import Units
 from pymc_regen._workflows.asking.watch import Reading, Watch
 
 #: No more than this share of the observations is dropped, or a few if that is more.

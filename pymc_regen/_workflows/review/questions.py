@@ -9,6 +9,7 @@ import numpy as np
 from pymc_regen._answering.changes import Change, OtherModel, OtherPriors, Without
 from pymc_regen._answering.executor import Scheduler
 from pymc_regen._answering.reweighter import Reweighter
+from pymc_regen._answering.units import By, Units, grouped_units, units_of
 from pymc_regen._display import listing
 from pymc_regen._importance.runs import Run
 from pymc_regen._model.alternatives import NotAskableError, priors
@@ -20,7 +21,6 @@ from pymc_regen._model.models import is_model
 from pymc_regen._model.ratios.laws import Law, family_of
 from pymc_regen._model.ratios.observations import InseparableError
 from pymc_regen._types import Array
-from pymc_regen._workflows.asking.units import By, Units, grouped_units, units_of
 from pymc_regen._workflows.asking.watch import Watch
 from pymc_regen._workflows.review.dials import FACTOR
 from pymc_regen._workflows.review.overturn import first_order, support_for

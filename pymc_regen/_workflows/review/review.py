@@ -10,13 +10,13 @@ from scipy import special
 
 from pymc_regen._answering.executor import Scheduler
 from pymc_regen._answering.reweighter import Reweighter, run_doubts, unanswered
+from pymc_regen._answering.units import Units
 from pymc_regen._estimators.crossing import Point
 from pymc_regen._importance.runs import Run
 from pymc_regen._model.hierarchy import top_level_priors
 from pymc_regen._problems import Problem, by_kind
 from pymc_regen._summaries.table import with_warnings
 from pymc_regen._types import Array
-from pymc_regen._workflows.asking.units import Units
 from pymc_regen._workflows.asking.watch import Reading, Watch
 from pymc_regen._workflows.review.curves import CURVE_COLUMNS
 from pymc_regen._workflows.review.dials import TIP_COLUMNS, turned, turns_of

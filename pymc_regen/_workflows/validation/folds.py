@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_regen._answering.units import Units, per_element
 from pymc_regen._model.ratios.observations import InseparableError, Observations
 from pymc_regen._sampling.arguments import whole_number
 from pymc_regen._types import Array
-from pymc_regen._workflows.asking.units import Units, per_element
 
 
 class Fold(NamedTuple):

@@ -7,25 +7,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pytensor.graph.traversal import ancestors
 
+from pymc_regen._answering.changes import Without
+from pymc_regen._answering.executor import Scheduler
+from pymc_regen._answering.policy import MANY_QUESTIONS
+from pymc_regen._answering.reweighter import Reweighter, open_run, run_doubts
+from pymc_regen._answering.screening import Screening, left_over
+from pymc_regen._answering.units import By, Units, units_of
 from pymc_regen._compat import Trace
 from pymc_regen._estimators.folds import WeightColumns
+from pymc_regen._estimators.ratio import Estimate
+from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._model.models import ModelLike
 from pymc_regen._model.ratios.observations import observed_name
 from pymc_regen._problems import Problem
 from pymc_regen._summaries.columns import FilterVars, VarNames
 from pymc_regen._summaries.table import with_warnings
-from pymc_regen._summaries.weight_checks import WeightJudge
 from pymc_regen._types import Array, Seed
-from pymc_regen._workflows.asking.asker import Asker, open_run, run_doubts
-from pymc_regen._workflows.asking.changes import Without
-from pymc_regen._workflows.asking.crew import Crew
 from pymc_regen._workflows.asking.quantities import Quantities
-from pymc_regen._workflows.asking.screening import LEAST_EFFICIENCY, screen
-from pymc_regen._workflows.asking.units import By, Units, units_of
 from pymc_regen._workflows.asking.watch import Reading, Watch
 from pymc_regen._workflows.validation.folds import check_independent
-from pymc_regen._workflows.validation.scores import bounding_units
 
 _MOST_ROWS = 5_000_000
 
@@ -77,9 +79,9 @@ def influence(
     >>> table = rg.influence(idata, "slope", by=county, model=model)
     >>> rg.plot_influence(table)
     """
-    crew = Crew(cores, executor, progressbar)
-    run, asker = open_run(data, model, random_seed)
-    observations = asker.observations(observed_name(run.flat.model, observed, "observed"))
+    scheduler = Scheduler(cores, executor, progressbar)
+    run, engine = open_run(data, model, random_seed)
+    observations = engine.observations(observed_name(run.flat.model, observed, "observed"))
     check_independent(observations)
     units, quantities = (
         units_of(run, observations, by),
@@ -91,19 +93,22 @@ def influence(
             "quantities with var_names, or drop groups with by."
         )
     watch = Watch(run, quantities)
-    tasks = [
-        partial(_by_plain_weights, watch, units, b) for b in units.blocks(run.draws.tours.draws)
-    ]
-    screened = crew.map("Weighing the draws", asker, tasks, moves=False)
-    shift, error, sound = (np.concatenate(parts) for parts in zip(*screened, strict=True))
-    hard = np.flatnonzero(~sound).tolist()
-    readings = crew.map("Hard cases", asker, [partial(_read, watch, units, unit) for unit in hard])
+    kept = _variables_behind(run.flat, list(watch.variables))
+    screening = Screening(scheduler, engine, units, MANY_QUESTIONS, kept)
+    screened = screening.estimates(partial(_shifts, watch.columns))
+    hard = left_over(units, screened)
+    readings = scheduler.map(
+        "Hard cases", engine, [partial(_read, watch, units, unit) for unit in hard]
+    )
 
     before, count = watch.before.value, quantities.scalars
     shared = run_doubts(run)
     usual = [shared + own for own in watch.problems]
     problems: list[list[Problem]] = usual * len(units)
     routes = np.full(len(units), "weights", object)
+    shift, error = np.empty((2, len(units), count))
+    for part in screened:
+        shift[part.units], error[part.units], routes[part.units] = part.value, part.se, part.route
     for unit, reading in zip(hard, readings, strict=True):
         shift[unit], error[unit] = reading.after - before, reading.mcse_shift
         routes[unit] = reading.route
@@ -122,23 +127,17 @@ def influence(
     return with_warnings(table, problems)
 
 
-def _by_plain_weights(
-    watch: Watch, units: Units, block: Array, asker: Asker
-) -> tuple[Array, Array, Array]:
-    """The shifts and their errors, of shape (units, quantities), and whether each unit's hold."""
-    tours, parts = asker.run.draws.tours, []
-    judge = WeightJudge(tours, len(units))
-    for terms in units.terms(asker.observations(units.name), asker.run.values, block):
-        columns = WeightColumns.of(tours, -terms)
-        shifts = [columns.shifts(quantity) for quantity in watch.columns.T]
-        value, se = (
-            np.column_stack([getattr(s, part) for s in shifts]) for part in ("value", "se")
-        )
-        parts.append((value, se, screen(columns, judge, LEAST_EFFICIENCY).sound))
-    value, se, sound = (np.concatenate(part) for part in zip(*parts, strict=True))
-    return value, se, sound & ~np.isin(block, bounding_units(units, asker))
+def _variables_behind(flat: FlatModel, names: list[str]) -> list[str]:
+    """The free variables from which these are computed."""
+    model = flat.model
+    behind = set(ancestors([model[name] for name in flat.convention.needs(names)], model.free_RVs))
+    return [rv.name for rv in model.free_RVs if rv in behind]
 
 
-def _read(watch: Watch, units: Units, unit: int, asker: Asker) -> Reading:
+def _shifts(quantities: Array, columns: WeightColumns, rows: Array) -> list[Estimate]:
+    return [columns.shifts(quantity) for quantity in quantities[rows].T]
+
+
+def _read(watch: Watch, units: Units, unit: int, engine: Reweighter) -> Reading:
     change = Without(units.name, units.elements([unit]))
-    return watch.ask(change, f"without {unit}", len(units), asker, weights_failed="they are uneven")
+    return watch.ask(change, f"without {unit}", len(units), engine)

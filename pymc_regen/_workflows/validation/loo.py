@@ -1,23 +1,25 @@
 """``rg.loo``: cross-validation in which every fold takes the cheapest route that works."""
 
-from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_regen._answering.executor import Scheduler
+from pymc_regen._answering.policy import FOLDS
+from pymc_regen._answering.reweighter import Reweighter, open_run, run_doubts
+from pymc_regen._answering.screening import Screening, left_over
+from pymc_regen._answering.units import By, Units, units_of
 from pymc_regen._compat import Trace
 from pymc_regen._model.models import ModelLike
 from pymc_regen._model.ratios.observations import observed_name
-from pymc_regen._problems import by_kind, warn
+from pymc_regen._problems import Problem, by_kind, problem, warn
+from pymc_regen._sampling.arguments import positive_number
 from pymc_regen._types import Array, Seed
-from pymc_regen._workflows.asking.asker import Asker, open_run, run_doubts
-from pymc_regen._workflows.asking.crew import Crew
-from pymc_regen._workflows.asking.units import By, Units, units_of
 from pymc_regen._workflows.validation import scores
 from pymc_regen._workflows.validation.elpd_data import ELPDData, Validation, elpd_data
-from pymc_regen._workflows.validation.folds import Fold, check_independent, future_folds, k_folds
+from pymc_regen._workflows.validation.folds import check_independent, future_folds, k_folds
 
 
 def loo(
@@ -28,6 +30,7 @@ def loo(
     model: ModelLike | None = None,
     folds: int | ArrayLike | None = None,
     future: int | None = None,
+    target_mcse: float | None = None,
     cores: int | None = None,
     executor: Executor | None = None,
     random_seed: Seed = None,
@@ -36,7 +39,8 @@ def loo(
     """Cross-validate a model from one run, leaving no fold unanswered.
 
     Each fold takes the cheapest route of :func:`what_if` that can be trusted: plain weights, moved
-    draws, or a new run. The trace needs no ``log_likelihood`` group.
+    draws, or a new run. Effects that belong to single groups are integrated out, for all folds in
+    one pass, which counts as a move. The trace needs no ``log_likelihood`` group.
 
     Parameters
     ----------
@@ -55,6 +59,10 @@ def loo(
     future : int, optional
         For a time series: predict each observation after this many from those before it. With
         ``by``, its sorted labels are the periods.
+    target_mcse : float, optional
+        The Monte Carlo error that is wanted of the total. A fold whose weights are sound gets more
+        work only if its share of that error calls for it. By default it is about a fiftieth of the
+        elpd's own standard error. With ``folds`` or ``future`` it is only checked.
     cores, executor
         Where folds run, as in :func:`sample`. The result does not depend on it. By default, other
         processes are started only for long work.
@@ -68,17 +76,19 @@ def loo(
     arviz ELPDData
         Pointwise, as ``az.compare`` needs. It also has ``mcse``, the Monte Carlo error of the
         total; ``mcse_i`` and ``route`` for each observation or group; and ``problems``.
-        ``pareto_k`` is that of the weights that were used: 0 if they are nearly equal, and
-        infinite for a fold in doubt.
+        ``pareto_k`` is that of the weights that were used: 0 if they are nearly equal or bounded,
+        and infinite for a fold in doubt.
 
     Warns
     -----
     RegenWarning
-        If the run or a fold cannot be trusted, with the cause.
+        If the run or a fold cannot be trusted, with the cause, or if a given ``target_mcse`` is
+        not met.
 
     References
     ----------
     - Vehtari, Gelman and Gabry (2017), https://doi.org/10.1007/s11222-016-9696-4
+    - Li, Qiu, Zhang and Feng (2016), Statistics and Computing 26, 881-897
     - Bürkner, Gabry and Vehtari (2020), https://doi.org/10.1080/00949655.2020.1783262
 
     Examples
@@ -88,9 +98,11 @@ def loo(
     """
     if folds is not None and future is not None:
         raise TypeError("Give folds or future, not both.")
-    crew = Crew(cores, executor, progressbar)
-    run, asker = open_run(data, model, random_seed)
-    observations = asker.observations(observed_name(run.flat.model, var_name, "var_name"))
+    if target_mcse is not None:
+        target_mcse = positive_number("target_mcse", target_mcse)
+    scheduler = Scheduler(cores, executor, progressbar)
+    run, engine = open_run(data, model, random_seed)
+    observations = engine.observations(observed_name(run.flat.model, var_name, "var_name"))
     units = units_of(run, observations, by)
     if future is not None:
         if by is None and units.like.ndim > 1:  # Time runs along the rows.
@@ -99,9 +111,16 @@ def loo(
     else:
         check_independent(observations)
         plan = [] if folds is None else k_folds(units, observations, folds)
-    found, fitted = (
-        _by_folds(crew, asker, units, plan) if plan else _one_at_a_time(crew, asker, units)
-    )
+    if plan:
+        found = scheduler.map(
+            "Folds", engine, [partial(scores.of_a_fold, units, f, len(plan)) for f in plan]
+        )
+    else:
+        found = _one_at_a_time(scheduler, engine, units, target_mcse)
+    tasks = [
+        partial(scores.fitted_densities, units, b) for b in units.blocks(run.draws.tours.draws)
+    ]
+    fitted = np.concatenate(scheduler.map("Fitted densities", engine, tasks, moves=False))
 
     def gathered(name: str) -> Array:
         parts = np.concatenate([getattr(part, name) for part in found])
@@ -122,6 +141,8 @@ def loo(
     )
     labels = units.labels() if doubts else []
     problems = run_doubts(run) + by_kind({labels[u]: doubts[u] for u in sorted(doubts)})
+    mcse = float(np.sqrt(variance)) if np.isfinite(se).all() else np.nan
+    problems += _precision_problems(mcse, target_mcse)
     warn(problems)
     return elpd_data(
         Validation(
@@ -131,7 +152,7 @@ def loo(
             run.draws.tours.draws,
             None if folds is None else len(plan),
             None if future is None else int(future),
-            float(np.sqrt(variance)) if np.isfinite(se).all() else np.nan,
+            mcse,
             mcse_i,
             route,
             problems,
@@ -139,21 +160,17 @@ def loo(
     )
 
 
-def _one_at_a_time(crew: Crew, asker: Asker, units: Units) -> tuple[list[scores.Scores], Array]:
-    blocks = units.blocks(asker.run.draws.tours.draws)
-    tasks = [partial(scores.by_plain_weights, units, block) for block in blocks]
-    screened = crew.map("Weighing the draws", asker, tasks, moves=False)
-    pairs = [pair for part in screened for pair in zip(part.hard, part.passed, strict=True)]
-    hard = [partial(scores.of_one_unit, units, *pair) for pair in pairs]
-    found = [part.easy for part in screened] + crew.map("Hard folds", asker, hard)
-    return found, np.concatenate([part.fitted for part in screened])
+def _one_at_a_time(
+    scheduler: Scheduler, engine: Reweighter, units: Units, target_mcse: float | None
+) -> list[scores.Scores]:
+    screening = Screening(scheduler, engine, units, FOLDS)
+    screened = screening.estimates(scores.log_mean_weights, target_mcse or screening.default_mcse())
+    hard = [partial(scores.of_one_unit, units, unit) for unit in left_over(units, screened)]
+    return [*map(scores.of_screened, screened), *scheduler.map("Hard folds", engine, hard)]
 
 
-def _by_folds(
-    crew: Crew, asker: Asker, units: Units, plan: Sequence[Fold]
-) -> tuple[list[scores.Scores], Array]:
-    blocks = units.blocks(asker.run.draws.tours.draws)
-    tasks = [partial(scores.fitted_densities, units, block) for block in blocks]
-    fitted = np.concatenate(crew.map("Fitted densities", asker, tasks, moves=False))
-    each = [partial(scores.of_a_fold, units, fold, len(plan)) for fold in plan]
-    return crew.map("Folds", asker, each), fitted
+def _precision_problems(mcse: float, target_mcse: float | None) -> list[Problem]:
+    if target_mcse is None or not mcse > target_mcse:
+        return []
+    cause = f"The error of the elpd is {mcse / target_mcse:.3g} times target_mcse"
+    return [problem("imprecise", "elpd", cause, "ask for less, or start from a longer run")]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import Any, TypeAlias
 
@@ -41,6 +42,11 @@ class Units:
 
     def __len__(self) -> int:
         return len(self.edges) - 1
+
+    @cached_property
+    def of_elements(self) -> Array:
+        """The unit of each element."""
+        return np.repeat(np.arange(len(self)), np.diff(self.edges))[np.argsort(self.order)]
 
     def elements(self, units: Sequence[int] | Array) -> Array:
         return np.concatenate([self.order[self.edges[u] : self.edges[u + 1]] for u in units])

@@ -1,0 +1,311 @@
+"""Leave out many units at once: by plain weights, or with their groups' own effects integrated out.
+
+Weights look lightest in the runs that miss their tail, and their mean is then too low. In a sum
+over folds that bias adds up. So the leading tours are a pilot, which chooses each unit's route, and
+the other tours give the estimates.
+"""
+
+from collections.abc import Callable, Collection, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from pymc_regen._answering.executor import Scheduler
+from pymc_regen._answering.policy import Policy
+from pymc_regen._answering.reweighter import Reweighter
+from pymc_regen._answering.units import Units
+from pymc_regen._estimators.folds import WeightColumns, shape_by_moments
+from pymc_regen._estimators.integration import Effects, Integration, NotNestedError
+from pymc_regen._estimators.ratio import Estimate, Weights
+from pymc_regen._estimators.tours import Tours
+from pymc_regen._model.ratios.effects import DensityTerms
+from pymc_regen._model.ratios.walls import bounding_elements, pinning_units
+from pymc_regen._summaries.weight_checks import WeightJudge, is_harmless, nearly_even
+from pymc_regen._types import Array
+
+#: What is estimated under each column of weights, given which of the run's draws they are at.
+Estimands: TypeAlias = Callable[[WeightColumns, Array], list[Estimate]]
+
+
+_PILOT_DRAWS, _FEWEST_PILOT_DRAWS, _TRIAL_DRAWS = 1000, 50, 24
+_FEWEST_DRAWS, _CHEAP_TERMS = 1000, 1e7
+_NODES = (5, 8, 12, 24, 48)
+_COLUMNS = 256
+
+
+class Screened(NamedTuple):
+    """``value`` and ``se`` have a row for each of the ``units`` and a column for each estimand.
+
+    ``residuals`` has, for each tour of the run, that of the first estimand's sum over the units.
+    """
+
+    route: str
+    units: Array
+    value: Array
+    se: Array
+    pareto_k: Array
+    residuals: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Subsample:
+    """Some ``rows`` of a run. Their ``tours`` are those of the run's that are ``visited``."""
+
+    rows: Array
+    tours: Tours
+    visited: Array
+
+    @classmethod
+    def of(cls, tours: Tours, chosen: Array) -> "_Subsample":
+        lengths = np.add.reduceat(chosen, tours.edges[:-1], dtype=int)
+        some = tours.subset(lengths > 0)
+        own = Tours(lengths[lengths > 0], some.whole, some.chain, some.run, some.regenerative)
+        return cls(np.flatnonzero(chosen), own, lengths > 0)
+
+    def thinned(self, tours: Tours, count: float, rng: np.random.Generator) -> "_Subsample":
+        """Each draw is kept at random, as every m-th would tie each tour to the one before."""
+        chosen = np.zeros(tours.draws, bool)
+        chosen[self.rows] = rng.random(len(self.rows)) < count / len(self.rows)
+        return self.of(tours, chosen)
+
+    def values(self, engine: Reweighter) -> dict[str, Array]:
+        return {name: array[self.rows] for name, array in engine.run.values.items()}
+
+
+class _Pilot(NamedTuple):
+    """For each unit: its log predictive density, the variance that one draw gives that, and the
+    relative ESS and the tail shape of its weights."""
+
+    value: Array
+    variance: Array
+    ess: Array
+    shape: Array
+
+    @classmethod
+    def of(cls, tours: Tours, terms: Iterable[Array]) -> "_Pilot":
+        parts = []
+        for part in terms:
+            columns = WeightColumns.of(tours, -part)
+            found = columns.log_mean_weights()
+            variance = tours.draws * np.einsum("ij,ij->j", found.residuals, found.residuals)
+            parts.append([-found.value, variance, columns.efficiency, shape_by_moments(-part)])
+        return cls(*np.hstack(parts))
+
+    def passes(self, policy: Policy, allowed: float | None) -> Array:
+        """Light weights pass if they are even, or while their variances add up to no more than is
+        ``allowed``, from the smallest up."""
+        light = (self.shape <= policy.unit_shape) & (self.ess >= policy.unit_ess)
+        if allowed is None:
+            return light & (self.ess >= policy.plain_ess)
+        order, cheap = np.argsort(self.variance), np.empty(len(light), bool)
+        cheap[order] = np.cumsum(np.where(light, self.variance, 0)[order]) <= allowed
+        return light & (cheap | (self.ess >= policy.even_ess))
+
+
+class Screening:
+    """The pilot's view of every unit. The ``kept`` variables are never integrated out."""
+
+    def __init__(
+        self,
+        scheduler: Scheduler,
+        engine: Reweighter,
+        units: Units,
+        policy: Policy,
+        kept: Collection[str] = (),
+    ) -> None:
+        self._scheduler, self._engine, self._units, self._kept = scheduler, engine, units, kept
+        tours = engine.run.draws.tours
+        self._policy, self._tours = policy, tours
+        share = min(self._policy.pilot_share, _PILOT_DRAWS / tours.draws)
+        leading = np.repeat(tours.leading(share), tours.lengths)
+        short = leading.sum() < _FEWEST_PILOT_DRAWS
+        self._pilot, self._rest = (_Subsample.of(tours, own | short) for own in (leading, ~leading))
+        tasks = [partial(_try, units, self._pilot, b) for b in units.blocks(len(self._pilot.rows))]
+        self._plain = _Pilot(
+            *np.hstack(scheduler.map("Choosing routes", engine, tasks, moves=False))
+        )
+
+    def default_mcse(self) -> float:
+        """An error that is small beside the elpd's own standard error."""
+        values = self._plain.value
+        return self._policy.mcse_in_se * float(np.sqrt(len(values) * np.nanvar(values)))
+
+    def estimates(self, estimands: Estimands, target_mcse: float | None = None) -> list[Screened]:
+        """For each unit that needs no question of its own. ``target_mcse`` is for their sum."""
+        engine, units = self._engine, self._units
+        observations, values = engine.observations(units.name), engine.run.values
+        # Plain and integrated weights may each have half of the variance.
+        variance = None if target_mcse is None else target_mcse**2 / 2
+        plain = self._plain.passes(self._policy, variance and variance * len(self._rest.rows))
+        plain[bounding := units.of_elements[bounding_elements(observations, values)]] = False
+
+        found, fixed = list[Screened](), np.empty(0, int)
+        plan = self._plan(plain)
+        if plan is not None:
+            fixed = np.concatenate([own.places for own in plan.effects])
+            plain[plan.labelled] = False
+            if len(bounding):
+                bounding = units.of_elements[bounding_elements(observations, values, fixed)]
+        hidden = np.union1d(bounding, pinning_units(observations, values, units.of_elements, fixed))
+        plain[hidden] = False
+        if plan is not None:
+            found = self._integrated(plan, hidden, estimands, variance)
+            plain[[unit for part in found for unit in part.units]] = False
+        blocks = units.blocks(len(self._rest.rows), np.flatnonzero(plain)) if plain.any() else []
+        tasks = [partial(_weigh, units, self._rest, estimands, block) for block in blocks]
+        return found + self._scheduler.map("Weighing the draws", engine, tasks, moves=False)
+
+    def _plan(self, plain: Array) -> "_Plan | None":
+        """Which effects to integrate out, for which units, unless that would cost too much."""
+        engine, units, flat = self._engine, self._units, self._engine.run.flat
+        observations = engine.observations(units.name)
+        if observations.history or not observations.additive:
+            return None
+        if plain.all() and not flat.layout.discrete.any():
+            return None
+        some = self._pilot.thinned(self._tours, _PILOT_DRAWS / 2, engine.rng("pilot"))
+        terms, positions = (
+            flat.kept(("terms", units.name), partial(DensityTerms, flat, units.name)),
+            flat.unconstrain(some.values(engine)),
+        )
+        candidates = terms.effects(positions, self._kept)
+        shares = [_shares(own, units.of_elements) for own in candidates]
+        labelled = [share > 0 for own, share in zip(candidates, shares, strict=True) if own.labels]
+        # Labels that the draws never change look harmless to plain weights.
+        hard = np.any([~plain, *labelled], axis=0)
+        gains = np.array([share[hard].sum() for share in shares])
+        wanted, plan = hard | (self._plain.ess < self._policy.even_ess), None
+        most = min(self._policy.most_passes, self._policy.passes_a_unit * int(hard.sum()))
+        chosen: list[int] = []
+        for place in np.argsort(-gains, kind="stable"):
+            if not gains[place] > gains.max() / 10:
+                break
+            tried = sorted([*chosen, place])
+            members = np.flatnonzero(wanted & np.any([shares[j] > 0 for j in tried], axis=0))
+            number = np.full(len(units), -1)
+            number[members] = np.arange(len(members))
+            unit = np.full(len(candidates[place].owner), -1)
+            unit[: observations.size] = number[units.of_elements]
+            with suppress(NotNestedError):
+                integration = Integration(terms, unit, effects := [candidates[j] for j in tried])
+                if allowed := [nodes for nodes in _NODES if integration.passes(nodes) <= most]:
+                    chosen = tried
+                    pinned = np.any(
+                        [0 * plain, *(shares[j] for j in tried if candidates[j].labels)], 0
+                    )
+                    plan = _Plan(integration, effects, members, pinned, allowed, some, positions)
+        return plan
+
+    def _integrated(
+        self, plan: "_Plan", hidden: Array, estimands: Estimands, variance: float | None
+    ) -> list[Screened]:
+        integration, engine = plan.integration, self._engine
+        trial = plan.positions[:: max(1, len(plan.positions) // _TRIAL_DRAWS)]
+        for nodes in plan.nodes:
+            one, other = (integration.log_densities(trial, nodes, offset) for offset in (0, 0.5))
+            noise = np.sqrt(np.mean((one - other) ** 2, axis=0)) / 2
+            if np.quantile(noise, 0.98) <= self._policy.quadrature_noise:
+                break
+        terms = integration.log_densities(plan.positions, nodes)
+        pilot = _Pilot.of(plan.pilot.tours, _in_columns(terms))
+        passed = pilot.passes(self._policy, variance and variance * len(self._rest.rows))
+        passed &= ~np.isin(plan.units, hidden)
+        if not passed.any():
+            return []
+        # Use only as many draws as the error calls for, unless more cost next to nothing.
+        count = _CHEAP_TERMS / integration.passes(nodes) / len(plan.effects[0].owner)
+        if variance is not None:
+            total = WeightColumns.of(plan.pilot.tours, -terms[:, passed]).log_mean_weights()
+            count = max(
+                count, len(terms) * np.sum(total.residuals.sum(axis=1) ** 2) / (variance + 1e-300)
+            )
+        some = self._rest.thinned(self._tours, max(count, _FEWEST_DRAWS), engine.rng("integrated"))
+        terms = integration.log_densities(engine.run.flat.unconstrain(some.values(engine)), nodes)
+        parts = _in_columns(terms[:, passed])
+        return [_estimate("move", plan.units[passed], some, parts, estimands, len(self._units))]
+
+
+class _Plan(NamedTuple):
+    """``integration`` numbers the ``units`` from zero, and can afford any of these ``nodes``.
+
+    ``labelled`` marks the units that have discrete effects. ``positions`` are the ``pilot``'s.
+    """
+
+    integration: Integration
+    effects: list[Effects]
+    units: Array
+    labelled: Array
+    nodes: list[int]
+    pilot: _Subsample
+    positions: Array
+
+
+def left_over(units: Units, screened: list[Screened]) -> list[int]:
+    """The units that need a question of their own."""
+    done = np.concatenate([np.empty(0, int), *(part.units for part in screened)])
+    return np.setdiff1d(np.arange(len(units)), done).tolist()
+
+
+def screen(columns: WeightColumns, judge: WeightJudge) -> tuple[Array, Array]:
+    """Whether each column is sound, and its Pareto k, which is zero if it is too even to matter."""
+    tours, relative = columns.plain.tours, columns.relative
+    sound, shapes = columns.efficiency > 0, np.zeros(relative.shape[1])
+    calm = is_harmless(relative.max(axis=0), tours.draws) & (columns.efficiency > 0.5)
+    for j in np.flatnonzero(sound & ~calm):
+        with np.errstate(divide="ignore"):
+            weights = Weights(tours, np.log(relative[:, j]))
+        health = judge(weights)
+        sound[j], shapes[j] = not health.out_of_reach, shown_shape(weights, health.pareto_k)
+    return sound, shapes
+
+
+def shown_shape(weights: Weights, shape: float) -> float:
+    return 0.0 if nearly_even(weights) or np.isneginf(shape) else shape
+
+
+def _try(units: Units, pilot: _Subsample, block: Array, engine: Reweighter) -> _Pilot:
+    terms = units.terms(engine.observations(units.name), pilot.values(engine), block)
+    return _Pilot.of(pilot.tours, terms)
+
+
+def _weigh(
+    units: Units, some: _Subsample, estimands: Estimands, block: Array, engine: Reweighter
+) -> Screened:
+    terms = units.terms(engine.observations(units.name), some.values(engine), block)
+    return _estimate("weights", block, some, terms, estimands, len(units))
+
+
+def _estimate(
+    route: str,
+    units: Array,
+    some: _Subsample,
+    terms: Iterable[Array],
+    estimands: Estimands,
+    among: int,
+) -> Screened:
+    """A unit whose weights are plainly heavy after all is left out, which is rare."""
+    judge, parts, residuals = WeightJudge(some.tours, among), [], np.zeros(len(some.visited))
+    for part in terms:
+        columns = WeightColumns.of(some.tours, -part)
+        (sound, shapes), found = screen(columns, judge), estimands(columns, some.rows)
+        residuals[some.visited] += found[0].residuals[:, sound].sum(axis=1)
+        value, se = np.transpose([[own.value, own.se] for own in found], (1, 2, 0))
+        parts.append((sound, value, se, shapes))
+    sound, value, se, shapes = (np.concatenate(part) for part in zip(*parts, strict=True))
+    return Screened(route, units[sound], value[sound], se[sound], shapes[sound], residuals)
+
+
+def _shares(effects: Effects, unit: Array) -> Array:
+    """For each unit, the largest share that it has of the observations of any one effect."""
+    owner, count = effects.owner[: len(unit)], len(effects.places)
+    keys, sizes = np.unique((unit * count + owner)[owner >= 0], return_counts=True)
+    shares = np.zeros(unit.max() + 1)
+    np.maximum.at(shares, keys // count, sizes / np.bincount(owner[owner >= 0])[keys % count])
+    return shares
+
+
+def _in_columns(terms: Array) -> list[Array]:
+    return np.array_split(terms, 1 + terms.shape[1] // _COLUMNS, axis=1)

@@ -1,0 +1,181 @@
+"""Leave-out weights with the groups' own effects integrated out (Li, Qiu, Zhang and Feng 2016).
+
+An effect is summed over nodes that are evenly spaced in the quantiles of a Cauchy distribution,
+and the draw itself is one of them. Any of those nodes would have led to the same set, so the sum is
+the conditional expectation of the plain weight given that set. It is therefore unbiased with any
+number of nodes, and the error of the quadrature is part of the error that the tours measure.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pymc_regen._types import Array
+
+#: This stands for a log density of -inf, so that a term can be taken out of a sum again.
+IMPOSSIBLE = -1e6
+_WORKED_ON = 2**17
+#: The Cauchy distribution's scale is this times the conditional sd and the root of the nodes.
+_WIDTH = 0.85
+
+
+class Effects(NamedTuple):
+    """Coordinates of which no term of the density reads more than one.
+
+    ``owner`` gives that one for each term, and may be -1 if it reads none. ``mean`` and ``sd`` are
+    rough posterior moments. Discrete effects have ``labels``, which are all their possible values.
+    """
+
+    places: Array
+    owner: Array
+    mean: Array
+    sd: Array
+    labels: range | None
+
+
+class _Level(NamedTuple):
+    """One set of effects, in the tree of nested sets.
+
+    A part is the share of one unit in the terms of one effect. ``sum_terms`` and ``sum_parts`` add
+    up the rows of the level below, of which the ``idle`` ones read none of these effects.
+    """
+
+    effects: Effects
+    sum_terms: sparse.csr_array
+    sum_parts: sparse.csr_array
+    effect_of_part: Array
+    idle_terms: Array
+    idle_parts: Array
+
+
+class NotNestedError(ValueError):
+    """Two sets of effects are crossed, so they cannot both be integrated group by group."""
+
+
+class Integration:
+    """``terms`` takes positions (draws, coordinates) to all terms of the density (terms, draws).
+
+    ``unit`` has for each term the number of the unit that it belongs to, or -1. The sets of
+    ``effects`` are nested, with the finest first.
+    """
+
+    def __init__(
+        self, terms: Callable[[Array], Array], unit: Array, effects: Sequence[Effects]
+    ) -> None:
+        self._terms, self._size, self._levels = terms, len(unit), list[_Level]()
+        self._rows = np.flatnonzero(unit >= 0)
+        term_of_part, unit, row_of_term = self._rows, unit[self._rows], np.arange(len(unit))
+        for own in effects:
+            reads, count = own.owner >= 0, len(own.places)
+            owner = np.full(row_of_term.max() + 1, -1)
+            owner[row_of_term[reads]] = own.owner[reads]
+            if np.any(owner[row_of_term[reads]] != own.owner[reads]):
+                raise NotNestedError
+            idle, busy = np.flatnonzero(owner < 0), owner[term_of_part] >= 0
+            keys, place = np.unique((unit * count + owner[term_of_part])[busy], return_inverse=True)
+            part = np.full(len(unit), -1)
+            part[busy] = place
+            sums = adder(owner, count), adder(part, len(keys))
+            self._levels.append(_Level(own, *sums, keys % count, idle, np.flatnonzero(~busy)))
+            owner[idle] = count + np.arange(len(idle))
+            row_of_term = owner[row_of_term]
+            term_of_part = np.concatenate([keys % count, owner[term_of_part[~busy]]])
+            unit = np.concatenate([keys // count, unit[~busy]])
+        self._sum_units = adder(unit, unit.max() + 1)
+
+    def passes(self, nodes: int) -> int:
+        """How many times the density is evaluated for each draw."""
+        labels = (level.effects.labels for level in self._levels)
+        return math.prod(len(own) if own else nodes + 3 * _refits(nodes) for own in labels)
+
+    def log_densities(self, positions: Array, nodes: int, offset: float = 0.0) -> Array:
+        """Each unit's log density given the other data and the shared variables: (draws, units).
+
+        An ``offset`` moves the nodes by that share of their spacing, to test the quadrature.
+        """
+        found = np.empty((len(positions), self._sum_units.shape[0]))
+        step = max(1, _WORKED_ON // self._size)
+        for start in range(0, len(positions), step):
+            chunk = positions[start : start + step].copy()
+            with np.errstate(all="ignore"):
+                _, parts = self._integrate(len(self._levels), chunk, nodes, offset, {})
+            found[start : start + step] = (self._sum_units @ parts).T
+        return found
+
+    def _integrate(
+        self, depth: int, positions: Array, nodes: int, offset: float, angles: dict[int, Array]
+    ) -> tuple[Array, Array]:
+        """The terms and the units' parts, with the first ``depth`` sets integrated out.
+
+        Each set is first reached at the draw itself, which fixes the ``angles`` of its nodes.
+        """
+        if not depth:
+            terms = self._terms(positions)
+            return terms, terms[self._rows]
+        level = self._levels[depth - 1]
+        effects, drawn = level.effects, positions[:, level.effects.places].T
+
+        def at(values: Array | int) -> tuple[Array, Array]:
+            positions[:, effects.places] = np.transpose(values)
+            return self._integrate(depth - 1, positions, nodes, offset, angles)
+
+        def grid() -> Iterator[tuple[Array | float, Array, Array]]:
+            first = None if depth in angles else at(drawn)
+            angles.setdefault(depth, drawn)
+            if effects.labels:
+                yield from ((0.0, *at(label)) for label in effects.labels)
+                return
+            centre, scale = _normal_fit(lambda u: level.sum_terms @ at(u)[0], effects, nodes)
+            scale = scale * _WIDTH * nodes**0.5
+            if first:
+                angles[depth] = np.arctan((drawn - centre) / scale) + np.pi * offset / nodes
+            for node in range(nodes):
+                score = np.tan(angles[depth] + np.pi * node / nodes)
+                known = first if first and not (node or offset) else at(centre + scale * score)
+                yield np.log(scale * (1 + score**2)), *known
+
+        heights, rests = [], []
+        for log_width, terms, parts in grid():
+            heights.append(level.sum_terms @ terms + log_width)
+            rests.append(heights[-1][level.effect_of_part] - level.sum_parts @ parts)
+        whole = _log_sum(heights)
+        own = whole[level.effect_of_part] - _log_sum(rests)
+        return np.vstack([whole, terms[level.idle_terms]]), np.vstack(
+            [own, parts[level.idle_parts]]
+        )
+
+
+def adder(group: Array, count: int) -> sparse.csr_array:
+    """The matrix that sums rows by their group. Rows of the group -1 are left out."""
+    rows = np.flatnonzero(group >= 0)
+    return sparse.csr_array((np.ones(len(rows)), (group[rows], rows)), shape=(count, len(group)))
+
+
+def _normal_fit(
+    log_density: Callable[[Array], Array], effects: Effects, nodes: int
+) -> tuple[Array, Array]:
+    """Each effect's conditional mode and sd, from parabolas. They must not depend on its draw."""
+    centre, sd = effects.mean[:, None], effects.sd[:, None]
+    for _ in range(_refits(nodes)):
+        low, middle, high = (log_density(centre + step * sd) for step in (-2, 0, 2))
+        bend = (2 * middle - low - high) / 4
+        usable = (bend > 0) & (np.minimum(low, high) > IMPOSSIBLE / 2)
+        bend = np.where(usable, np.maximum(bend, 0.1), 1)
+        centre = centre + sd * usable * np.clip((high - low) / 4 / bend, -6, 6)
+        sd = sd / np.sqrt(bend)
+    return centre, sd
+
+
+def _refits(nodes: int) -> int:
+    return 1 + (nodes > 10)
+
+
+def _log_sum(logs: list[Array]) -> Array:
+    stacked = np.array(logs)
+    top = stacked.max(axis=0)
+    stacked -= top
+    # The exponential is several times slower where it underflows.
+    return top + np.log(np.exp(np.maximum(stacked, -100, out=stacked), out=stacked).sum(axis=0))

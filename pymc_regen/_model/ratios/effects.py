@@ -1,0 +1,130 @@
+"""Find the effects that belong to single groups, from which terms of the density each one moves."""
+
+from collections.abc import Collection, Iterator
+from itertools import combinations
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.utils import local_remove_check_parameter
+from pytensor.graph.replace import clone_replace
+
+from pymc_regen._estimators.integration import IMPOSSIBLE, Effects
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.graphs import plain_tensor, rewritten, with_counted_indicators
+from pymc_regen._model.ranges import ranges_of
+from pymc_regen._model.ratios.walls import stretched
+from pymc_regen._model.vectorised import Vectorised
+from pymc_regen._types import Array
+
+_PROBES, _CHECKED = 12, 48
+_MOST_A_GROUP, _MOST_LABELS = 4, 64
+
+
+class DensityTerms:
+    """Every term of a model's unconstrained density, with those of one observed variable first.
+
+    Parameter checks are left out, since one that fails would rule out all groups at once.
+    """
+
+    def __init__(self, flat: FlatModel, observed: str) -> None:
+        model, self._flat = flat.model, flat
+        names = [v.name for v in model.free_RVs + model.observed_RVs + model.potentials]
+        graphs = dict(zip(names, map(plain_tensor, model.logp(sum=False)), strict=True))
+        inputs = [pt.tensor(dtype=v.type.dtype, shape=v.type.shape) for v in model.value_vars]
+        own = {v: v.type.filter_variable(i) for v, i in zip(model.value_vars, inputs, strict=True)}
+        outputs = clone_replace([graphs.pop(observed), *graphs.values()], own)
+        outputs = with_counted_indicators(rewritten(outputs, local_remove_check_parameter))
+        # Not an `Evaluator`: far nodes overflow as written, which would make it compile the model.
+        self._function = Vectorised(inputs, outputs)
+
+    def __call__(self, positions: Array) -> Array:
+        """An array of (terms, draws)."""
+        with np.errstate(all="ignore"):
+            parts = self._function(*self._flat.layout.unravel(positions).values())
+        terms = np.concatenate([part.reshape(len(part), -1).T for part in parts], dtype=float)
+        terms = np.ascontiguousarray(np.fmax(terms, IMPOSSIBLE, out=terms))
+        terms[terms > -IMPOSSIBLE] = IMPOSSIBLE
+        return terms
+
+    def effects(self, positions: Array, kept: Collection[str]) -> list[Effects]:
+        """The sets of effects, largest first, given some draws. ``kept`` variables are in none."""
+        flat, found, rng = self._flat, list[Effects](), np.random.default_rng(0)
+        if not self._agrees(positions, rng):
+            return []
+        layout, labels = flat.layout, dict[str, range]()
+        mean, sd = positions.mean(axis=0), positions.std(axis=0)
+        start = positions[rng.integers(len(positions), size=_PROBES)]
+        # Long steps find the terms that are flat up to a bound.
+        end = start + np.geomspace(1, 100, _PROBES)[:, None] * rng.normal(0, sd, start.shape)
+        for name, (low, high) in ranges_of(flat).items():
+            if low.size and 0 < high.max() - low.min() < _MOST_LABELS:
+                labels[name] = own = range(int(low.min()), int(high.max()) + 1)
+                where = layout.slices[layout.names.index(name)]
+                # Which terms an effect moves may depend on labels that the draws never change.
+                picks = rng.integers(len(own), size=start[:, where].shape)
+                start[:, where], end[:, where] = (
+                    own.start + picks,
+                    own.start + (picks + 1) % len(own),
+                )
+        parts = zip(flat.free_names, layout.names, layout.slices, layout.shapes, strict=True)
+        for variable, name, where, shape in parts:
+            places = np.arange(where.start, where.stop).reshape(shape)
+            if variable in kept or places.size < 2:
+                continue
+            if name not in labels and (layout.discrete[where].any() or not sd[where].all()):
+                continue
+            for sets in _splits(places):
+                owners = [self._owners(start, end, own) for own in sets]
+                if usable := [(p, o) for p, o in zip(sets, owners, strict=True) if o is not None]:
+                    found += [Effects(p, o, mean[p], sd[p], labels.get(name)) for p, o in usable]
+                    break
+        found.sort(key=lambda own: -len(own.places))
+        for inner, outer in combinations(found, 2):
+            _inherit(inner.owner, outer.owner)
+        return found
+
+    def _agrees(self, positions: Array, rng: np.random.Generator) -> bool:
+        """Whether the terms add up to the model's density, with its checks, around the draws."""
+        around = stretched(positions, self._flat.layout.discrete, _CHECKED, rng)
+        points = np.vstack([positions[:_PROBES], around])
+        terms, wanted = self(points), self._flat.logp_batch(points)
+        possible = terms.min(axis=0) > IMPOSSIBLE
+        same = np.isclose(terms.sum(axis=0), wanted, rtol=1e-6, atol=1e-4)
+        return bool(possible[: -len(around)].all() and same[possible].all())
+
+    def _owners(self, start: Array, end: Array, places: Array) -> Array | None:
+        """The one coordinate that moves each term, or None if some term reads several.
+
+        For each binary digit, the coordinates whose numbers have it are moved, and then the others.
+        A term of one coordinate changes in just one of the two, which spells out its number.
+        """
+        before, numbers = self(start), np.arange(len(places))
+
+        def changed(chosen: Array) -> Array:
+            points = start.copy()
+            points[:, places[chosen]] = end[:, places[chosen]]
+            return np.any(self(points) != before, axis=1)
+
+        reads, owner = changed(numbers), np.zeros(len(before), int)
+        for digit in 2 ** np.arange((len(places) - 1).bit_length()):
+            with_it, without = changed(numbers & digit > 0), changed(numbers & digit == 0)
+            if np.any(with_it.astype(int) + without != reads):
+                return None
+            owner += digit * with_it
+        return np.where(reads, owner, -1) if owner.max() < len(places) else None
+
+
+def _inherit(inner: Array, outer: Array) -> None:
+    """Give an effect the terms of those nested in it, which a centred one reaches only by them."""
+    both, parent = (inner >= 0) & (outer >= 0), np.full(inner.max() + 2, -1)
+    parent[inner[both]] = outer[both]
+    if np.array_equal(parent[inner[both]], outer[both]):
+        np.copyto(outer, parent[inner], where=outer < 0)
+
+
+def _splits(places: Array) -> Iterator[list[Array]]:
+    """A variable as one set of effects, and then as a few that lie side by side along an axis."""
+    yield [places.ravel()]
+    for axis in np.argsort(places.shape):
+        if 1 < places.shape[axis] <= min(_MOST_A_GROUP, places.size // 2):
+            yield [part.ravel() for part in np.moveaxis(places, axis, 0)]
