@@ -21,7 +21,8 @@ _log = logging.getLogger("pymc.regen")
 
 TargetMcse: TypeAlias = float | Mapping[str, float] | None
 
-_WARM_PILOTS, _WARM_TUNE = 3, 600
+#: The number of pilots that start at draws. With so many, tuning can be short.
+STARTS, _WARM_TUNE = 3, 600
 _FEWEST_DRAWS, _MOST_DRAWS = 1000, 20_000  # in each chain of a new run
 _CAREFUL_TUNE, _CAREFUL_ACCEPT = 2000, 0.95
 _DOUBLINGS = 3
@@ -45,8 +46,8 @@ def by_sampling(
     if not len(starts):
         starts = _starts_at_the_base(base, target)
     points = list(starts[np.isfinite(target.logp_batch(starts))])
-    tune = _WARM_TUNE if len(points) >= _WARM_PILOTS else 1000
-    points += target.starts(rng, max(1, _WARM_PILOTS + 1 - len(points)))
+    tune = _WARM_TUNE if len(points) >= STARTS else 1000
+    points += target.starts(rng, max(1, STARTS + 1 - len(points)))
     chains = max(2, base.draws.shape[0])
     draws = int(np.clip(base.draws.tours.draws // chains, _FEWEST_DRAWS, _MOST_DRAWS))
 
@@ -89,7 +90,7 @@ def extended(run: Run, draws: int | None, show: bool, cores: int) -> Trace:
 
 def _starts_at_the_base(base: Run, target: FlatModel) -> Array:
     """Draws of the run, with any variables that it lacks at the target's initial point."""
-    rows = np.linspace(0, base.draws.tours.draws - 1, _WARM_PILOTS).astype(int)
+    rows = np.linspace(0, base.draws.tours.draws - 1, STARTS).astype(int)
     values = target.constrain(np.tile(target.initial_position(), (len(rows), 1)), target.free_names)
     values |= {name: base.values[name][rows] for name in shared_variables(base.flat, target)}
     return target.unconstrain(values)

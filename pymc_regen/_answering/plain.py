@@ -16,7 +16,7 @@ from pymc_regen._model.priors.surfaces import different_surfaces
 from pymc_regen._problems import Problem, problem
 from pymc_regen._trace.reweighted import systematic_resample
 from pymc_regen._transport.between.draw_map import efficiency
-from pymc_regen._transport.between.lines import Line
+from pymc_regen._transport.between.lines import Line, Searched
 
 _TRIAL_DRAWS = 400
 
@@ -60,17 +60,13 @@ def lines_through(
     usable = np.isfinite(draws).all(axis=1)
     if not usable.any():
         return []
-    draws, order = draws[usable], np.argsort(answer.log_weights[rows][usable], kind="stable")
-    return search.search(
-        target,
-        draws,
-        draws[order[len(order) // 2]],
+    searched = Searched(
         target.density.logp,
+        target.density.gradient if target.flat.has_gradient else None,
         lambda positions, logp: target.log_ratio(positions, base.values),
-        base.values,
-        policy,
-        rng,
     )
+    log_weights = answer.log_weights[rows][usable]
+    return search.search(target, draws[usable], log_weights, searched, base.values, policy, rng)
 
 
 def reach_problems(

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import special
 
 from pymc_regen._answering import search
+from pymc_regen._answering.new_run import STARTS
 from pymc_regen._answering.policy import Policy
 from pymc_regen._display import listing
 from pymc_regen._importance.moving import Moved, NotMovableError, Transport, capped_efficiency
@@ -23,7 +24,7 @@ from pymc_regen._importance.target import Target
 from pymc_regen._importance.weighted import WeightedDraws
 from pymc_regen._kernels.target_tours import Kernel, Visits, entering, run_tours
 from pymc_regen._trace.reweighted import systematic_resample
-from pymc_regen._transport.between.lines import Line
+from pymc_regen._transport.between.lines import Searched
 from pymc_regen._types import Array
 
 #: The atom's constant k over the mean weight. Above one, most tours end after one move.
@@ -52,24 +53,26 @@ class Pool:
         self._run, self._target, self._moved, self._half = run, target, moved, half
         self._policy, self._rng = policy, rng
         self._log_mean = special.logsumexp(moved.log_weights) - np.log(len(half))
-        self._rows = systematic_resample(special.softmax(moved.log_weights), search.DRAWS)
-        start = self._rows[np.argsort(moved.log_weights[self._rows])[search.DRAWS // 2]]
+        self._rows = systematic_resample(special.softmax(moved.log_weights), 2 * search.DRAWS)
+        # The search goes by one half's map, and so by that half's draws.
+        rows = self._rows[half[self._rows] == (own := np.bincount(half[self._rows]).argmax())]
 
         def log_weight(points: Array, logp: Array) -> Array:
-            return logp - transport.log_moved(points, np.full(len(points), half[start]))
+            return logp - transport.log_moved(points, np.full(len(points), own))
 
-        draws, at = moved.points[self._rows], moved.points[start]
-        self._lines: list[Line] = search.search(
-            target, draws, at, transport.logp, log_weight, run.values, policy, rng
+        gradient = transport.gradient if target.flat.has_gradient else None
+        draws, searched = moved.points[rows], Searched(transport.logp, gradient, log_weight)
+        self._lines = search.search(
+            target, draws, moved.log_weights[rows], searched, run.values, policy, rng
         )
         self._kernel = Kernel(transport, self._lines, rng)
-        peaks = [line.peak for line in self._lines if line.peak is not None]
-        self.starts = np.array([*draws[:: search.DRAWS // 3 + 1], *peaks])[:, : transport.size]
+        peaks = {line.place: line.peak for line in self._lines if line.peak is not None}.values()
+        self.starts = np.array([*draws[:: len(draws) // STARTS + 1], *peaks])[:, : transport.size]
 
     def answers(self) -> Iterator[WeightedDraws]:
         """The pooled draws, and then the same with as many more of the target as the base has."""
         moved, count = self._moved, len(self._half)
-        some = self._rows[:: search.DRAWS // _TUNING_DRAWS]
+        some = self._rows[:: len(self._rows) // _TUNING_DRAWS]
         self._kernel.tune(moved.points[some], moved.logp[some], self._half[some])
         self._check_returns()
         parts = [Visits(np.arange(count), moved.points, moved.log_weights, moved.points[:0])]

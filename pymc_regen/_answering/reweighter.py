@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 from pymc_regen._answering import plain, search
 from pymc_regen._answering.changes import Change
 from pymc_regen._answering.evidence import Evidence, log_evidence
-from pymc_regen._answering.new_run import TargetMcse, by_sampling
+from pymc_regen._answering.new_run import STARTS, TargetMcse, by_sampling
 from pymc_regen._answering.policy import Policy
 from pymc_regen._answering.pooling import Pool
 from pymc_regen._answering.targets import Targets
@@ -47,6 +47,8 @@ from pymc_regen._types import Seed
 #: Finds what else is wrong with an answer, beside its weights.
 Check = Callable[[WeightedDraws], list[Problem]]
 
+#: A mode in which so many draws are due, and none is, has been missed.
+_EXPECTED_DRAWS = 10
 _threads = ThreadpoolController()
 
 
@@ -306,11 +308,16 @@ class _Attempt:
             draws = model.unconstrain(found.values)
             with one_thread():
                 lines = plain.lines_through(found, self._run, whole, self._policy, self._rng)
-            if not (missed := [line for line in lines if line.has_unvisited_peak(draws)]):
+            missed = [line for line in lines if line.has_unvisited_peak(draws)]
+            # A mode that had a pilot has been weighed, and may rightly have got no draw.
+            heavy = [line for line in missed if line.unreached * len(draws) > _EXPECTED_DRAWS]
+            if not heavy and (not missed or len(starts) > STARTS):
                 return found
-            starts = np.array([*draws[:: len(draws) // 3 + 1], *(line.peak for line in missed)])
+            starts = np.array(
+                [*draws[:: len(draws) // STARTS + 1], *(line.peak for line in missed)]
+            )
         remedy = "sample the target with a pilot in each mode, by initvals"
-        return replace(found, found=search.mode_problems(model, missed, remedy))
+        return replace(found, found=search.mode_problems(model, heavy, remedy))
 
 
 def _cause(found: Problem) -> str:

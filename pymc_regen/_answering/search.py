@@ -1,7 +1,5 @@
 """Look where the change points: along the coordinates that it acts on, at draws of their priors."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from pymc_regen._answering.policy import Policy
@@ -13,11 +11,13 @@ from pymc_regen._model.joint_density import Values
 from pymc_regen._model.priors.forward import sampler_of_variable
 from pymc_regen._model.ranges import coordinate_ranges
 from pymc_regen._problems import Problem, problem
-from pymc_regen._transport.between.lines import Line, search_lines
+from pymc_regen._transport.between.lines import Line, Searched, search_lines
 from pymc_regen._types import Array
 
 #: The number of equally weighted draws that give the lines their directions and scales.
 DRAWS = 1000
+#: Lines go through the draws at these quantiles of the weights, as far as the policy allows.
+_STARTS = np.array([0.5, 0.9, 0.1])
 _PRIOR_DRAWS = 32
 _SMALL_VARIABLE = 8
 #: A ratio's strength is found from its gradient in a model with more coordinates than this.
@@ -29,33 +29,35 @@ _NUDGES = np.array([-8, -1, 1, 8])
 def search(
     target: Target,
     draws: Array,
-    start: Array,
-    logp: Callable[[Array], Array],
-    log_weight: Callable[[Array, Array], Array],
+    log_weights: Array,
+    searched: Searched,
     example: Values,
     policy: Policy,
     rng: np.random.Generator,
 ) -> list[Line]:
-    """Profiles of the target through ``start``, one of the ``draws`` that stand for it.
+    """Profiles of the target through some of the ``draws`` that stand for it.
 
-    Both may have more columns than the target has coordinates. ``example`` holds draws of the base.
+    They were resampled by these ``log_weights``, and may have more columns than the target has
+    coordinates. ``example`` holds draws of the base.
     """
     flat, size = target.flat, target.flat.layout.size
-    ranges = np.full((2, len(start)), np.nan)
+    starts = draws[np.argsort(log_weights, kind="stable")[(_STARTS * len(draws)).astype(int)]]
+    ranges = np.full((2, draws.shape[1]), np.nan)
     ranges[:, :size] = coordinate_ranges(flat)
-    values = flat.constrain(start[None, :size], flat.free_names)
+    values = flat.constrain(starts[:1, :size], flat.free_names)
     if target.ratio is None:
-        places = _changed_coordinates(target, start[:size], values, example)
+        places = _changed_coordinates(target, starts[0, :size], values, example)
     else:
-        places = _strongest_coordinates(target, draws, start, ranges)
+        places = _strongest_coordinates(target, draws, starts[0], ranges)
     places = places[: policy.most_lines]
+    starts = starts[: max(1, policy.most_lines // (2 * len(places) or 1))]
     nodes = _prior_positions(target, values, places, rng)
     extra = {int(place): nodes[:, place] for place in places}
     try:
-        return search_lines(draws, start, extra, ranges, logp, log_weight, policy.largest_weight)
+        return search_lines(draws, starts, extra, ranges, searched, policy.largest_weight)
     except IndexError:  # A discrete variable with no stated range is an index.
         extra = {place: own for place, own in extra.items() if np.isnan(ranges[0, place])}
-        return search_lines(draws, start, extra, ranges, logp, log_weight, policy.largest_weight)
+        return search_lines(draws, starts, extra, ranges, searched, policy.largest_weight)
 
 
 def variables_of(flat: FlatModel, lines: list[Line]) -> list[str]:

@@ -67,7 +67,7 @@ class Kernel:
         self._chances /= self._chances.sum()
         # Without gradients, jumps are the only moves.
         wanted = np.count_nonzero(need > 1e-3) if densities.whitened else len(lines)
-        self._jumps = min(max(wanted, 1), _MOST_JUMPS, len(lines))
+        self._jumps = min(max(wanted, 2), _MOST_JUMPS, len(lines))
         self._step = min(0.9, 1.2 * max(densities.whitened, 1) ** -0.25)
 
     def tune(self, points: Array, logp: Array, half: Array) -> None:

@@ -73,12 +73,13 @@ def with_target_draws(
     """The statistics of pooled draws in the base's chains, and the pooled draw that each row holds.
 
     ``parents`` has the row in the base of each pooled draw. Shorter chains are filled up with
-    copies of their last draw, which have no weight.
+    copies that have no weight, spread evenly so that no tour looks long.
     """
     chains, draws = base.shape
     ends = np.searchsorted(parents, np.arange(chains + 1) * draws)
-    places = ends[:-1, None] + np.arange(np.diff(ends).max())
-    rows, filling = np.minimum(places, ends[1:, None] - 1), places >= ends[1:, None]
+    lengths = np.diff(ends)[:, None]
+    rows = ends[:-1, None] + np.arange(lengths.max()) * lengths // lengths.max()
+    filling = np.diff(rows, prepend=-1) == 0
     added = filling | (np.diff(parents, prepend=-1) == 0)[rows]
     stats = {fmt.FROM_TARGET: added}
     for name, flags in (

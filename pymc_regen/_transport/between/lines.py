@@ -4,11 +4,11 @@ A line reaches where no draw is, so it shows mass that no test of the weights ca
 far mode, a spike, or a wider support. Its profile also serves as a proposal along the line.
 """
 
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple, cast
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from pymc_regen._transport.modes import behind_a_valley
 from pymc_regen._types import Array
@@ -17,8 +17,10 @@ _DISTANCES = np.r_[np.arange(1, 9) / 2, np.geomspace(4.7, 100, 13)]  # in standa
 _STEPS = np.arange(1, 9)  # of a discrete coordinate
 #: In log density: the depth of a valley, how low a peak behind it may be, and what is negligible.
 _VALLEY, _LOWEST_PEAK, _NEGLIGIBLE = 2.0, 7.0, 25.0
-#: Part of each proposal is from the profile raised to this power, which fattens its tails.
-_FLATTENING, _FLATTENED_SHARE = 0.3, 0.3
+#: The power that fattens a profile's tails, and the shares of the three parts of a proposal.
+_FLATTENING, _SHARES = 0.3, (0.5, 0.3, 0.2)
+_REFINEMENTS = 3
+_CLIMBING = {"maxfun": 30, "gtol": 0.1}
 
 
 class UndefinedDensityError(ArithmeticError):
@@ -61,60 +63,160 @@ class Line(NamedTuple):
         return points + np.outer(new - old, self.direction), back - log_density[cells + 1]
 
 
+class Searched(NamedTuple):
+    """The target, at rows of points. ``log_weight`` also takes their ``logp``."""
+
+    logp: Callable[[Array], Array]
+    gradient: Callable[[Array], Array] | None
+    log_weight: Callable[[Array, Array], Array]
+
+
 def search_lines(
     draws: Array,
-    start: Array,
+    starts: Array,
     extra_nodes: Mapping[int, Array],
     ranges: Array,
-    logp: Callable[[Array], Array],
-    log_weight: Callable[[Array, Array], Array],
+    target: Searched,
     largest_weight: float,
 ) -> list[Line]:
-    """A line through ``start`` for each coordinate in ``extra_nodes``.
+    """A line through each of the ``starts`` for each coordinate in ``extra_nodes``.
 
     ``draws`` stand for the target. ``ranges`` has the least and the greatest value of each discrete
-    coordinate, and NaN for the others. ``log_weight`` takes points and their ``logp``. A weight is
-    large from ``largest_weight`` times that of the start.
+    coordinate, and NaN for the others. A weight is large from ``largest_weight`` times that of the
+    first start.
     """
     discrete, spread = ~np.isnan(ranges[0]), draws.std(axis=0)
     spread = np.where(discrete, np.maximum(spread, 1), spread)
-    places = [place for place in extra_nodes if spread[place] > 0]
-    nodes = [_nodes(start[j], spread[j], ranges[:, j], extra_nodes[j]) for j in places]
-    directions = _directions(draws, places, discrete)
-    lines = zip(places, nodes, directions, strict=True)
-    points = np.vstack([start, *(_along(start, *line) for line in lines)])
-    heights, excess = logp(points), np.zeros(len(points))
-    with np.errstate(invalid="ignore"):
-        relevant = np.r_[True, heights[1:] > heights[0] - _NEGLIGIBLE]
-        excess[relevant] = log_weight(points[relevant], heights[relevant])
-        large, heights = ~(excess <= excess[0] + np.log(largest_weight)), heights - heights[0]
-    large &= relevant
+    places = [j for j in extra_nodes if spread[j] > 0 and ranges[0, j] != ranges[1, j]]
+    profiles = [
+        _Profile(start, j, direction, _nodes(start[j], spread[j], ranges[:, j], extra_nodes[j]))
+        for j, direction in zip(places, _directions(draws, places, discrete), strict=True)
+        for start in starts
+    ]
+    if not profiles:
+        return []
+    _evaluate(profiles, [profile.nodes for profile in profiles], target.logp)
+    for _ in range(_REFINEMENTS):
+        if not (cut := [p for p in profiles if not discrete[p.place] and len(p.at_boundaries())]):
+            break
+        _evaluate(cut, [profile.at_boundaries() for profile in cut], target.logp)
 
-    found, end = [], 1
-    for j, t, direction in zip(places, nodes, directions, strict=True):
-        rows, end = slice(end, end + len(t)), end + len(t)
-        undefined, beside = np.isnan(heights[rows]), np.convolve(relevant[rows], [1, 1, 1])[1:-1]
-        if np.any(undefined & ((beside > 0) | np.isin(t, extra_nodes[j]))):
-            raise UndefinedDensityError
-        own = np.where(heights[rows] < np.inf, heights[rows], -np.inf)
-        if len(t) < 2:
-            continue
-        edges, log_mass, unreached = _cells(t, own, large[rows], discrete[j])
-        mass = special.softmax(log_mass)
-        flattened = np.diff(edges) * (mass / np.diff(edges)) ** _FLATTENING
-        chances = (1 - _FLATTENED_SHARE) * mass + _FLATTENED_SHARE * flattened / flattened.sum()
-        distance = 1 + np.abs(edges[:-1] - start[j]) / spread[j]
-        top = _peak(own, large[rows], int(np.searchsorted(t, start[j])))
-        peak = None if top is None else points[rows][top]
-        shares = float(mass @ unreached), float(mass * distance @ unreached)
-        found.append(Line(j, direction, bool(discrete[j]), edges, chances, *shares, peak))
-    return found
+    # Weights are needed only where there is mass, or may be once the other coordinates adjust.
+    wanted = [(p.heights > -_NEGLIGIBLE) | p.behind_a_valley() for p in profiles]
+    pairs = list(zip(profiles, wanted, strict=True))
+    points = np.vstack([starts[0], *(p.points(p.nodes[rows]) for p, rows in pairs)])
+    logp = np.concatenate([[profiles[0].at_start], *(p.logp[rows] for p, rows in pairs)])
+    log_weights = target.log_weight(points, logp)
+    flags = ~(log_weights[1:] <= log_weights[0] + np.log(largest_weight))
+    lines = []
+    for (profile, rows), own in zip(pairs, _split(flags, map(np.sum, wanted)), strict=True):
+        large, j = np.zeros(len(rows), bool), profile.place
+        large[rows] = own
+        profile.check(extra_nodes[j])
+        line = _line(profile, large, bool(discrete[j]), spread[j], draws[:, j])
+        lines.append(_with_peak(line, profile, large, target, discrete, spread))
+    return lines
 
 
-def _along(start: Array, place: int, nodes: Array, direction: Array) -> Array:
-    points = start + np.outer(nodes - start[place], direction)
-    points[:, place] = nodes  # Rounding must not move a node out of a narrow spike.
-    return points
+class _Profile:
+    """The log density at ``nodes``, which are values of the coordinate ``place`` along a line."""
+
+    def __init__(self, start: Array, place: int, direction: Array, nodes: Array) -> None:
+        self.start, self.place, self.direction = start, place, direction
+        self.nodes, self.logp = nodes, np.empty(0)
+
+    def points(self, nodes: Array) -> Array:
+        points = self.start + np.outer(nodes - self.start[self.place], self.direction)
+        points[:, self.place] = nodes  # Rounding must not move a node out of a narrow spike.
+        return points
+
+    def add(self, nodes: Array, logp: Array) -> None:
+        known = self.nodes[: len(self.logp)]
+        self.nodes, order = np.unique(np.r_[known, nodes], return_index=True)
+        self.logp = np.r_[self.logp, logp][order]
+        self.origin = int(np.searchsorted(self.nodes, self.start[self.place]))
+        self.at_start = self.logp[self.origin]
+        self.heights = np.where(self.logp < np.inf, self.logp - self.at_start, -np.inf)
+
+    def at_boundaries(self) -> Array:
+        """Further nodes, in the cells where the density falls to zero."""
+        low, high = np.sort([self.heights[:-1], self.heights[1:]], axis=0)
+        cells = np.flatnonzero(np.isneginf(low) & (high > -_NEGLIGIBLE))
+        return np.linspace(self.nodes[cells], self.nodes[cells + 1], 9)[1:-1].ravel()
+
+    def behind_a_valley(self) -> Array:
+        sides = self.heights[self.origin :: -1], self.heights[self.origin :]
+        left, right = (behind_a_valley(side, _VALLEY) for side in sides)
+        return np.r_[left[:0:-1], right]
+
+    def check(self, asked: Array) -> None:
+        if (undefined := np.isnan(self.logp)).any():
+            beside = np.convolve(self.heights > -_NEGLIGIBLE, [1, 1, 1])[1:-1] > 0
+            if np.any(undefined & (beside | np.isin(self.nodes, asked))):
+                raise UndefinedDensityError
+
+
+def _evaluate(profiles: list[_Profile], nodes: list[Array], logp: Callable[[Array], Array]) -> None:
+    pairs = list(zip(profiles, nodes, strict=True))
+    found = _split(logp(np.vstack([p.points(own) for p, own in pairs])), map(len, nodes))
+    for (profile, own), values in zip(pairs, found, strict=True):
+        profile.add(own, values)
+
+
+def _split(array: Array, sizes: Iterable[int]) -> list[Array]:
+    return np.split(array, np.cumsum(list(sizes))[:-1])
+
+
+def _line(profile: _Profile, large: Array, discrete: bool, spread: float, draws: Array) -> Line:
+    edges, log_mass, unreached = _cells(profile.nodes, profile.heights, large, discrete)
+    mass, widths = special.softmax(log_mass), np.diff(edges)
+    # The proposal also has a profile with fatter tails, and the draws' own marginal distribution.
+    parts = mass, widths * (mass / widths) ** _FLATTENING, np.histogram(draws, edges)[0] + 1e-3
+    chances = sum(share * part / part.sum() for share, part in zip(_SHARES, parts, strict=True))
+    distance = 1 + np.abs(edges[:-1] - profile.start[profile.place]) / spread
+    shares = float(mass @ unreached), float(mass * distance @ unreached)
+    return Line(profile.place, profile.direction, discrete, edges, chances, *shares, None)
+
+
+def _with_peak(
+    line: Line, profile: _Profile, large: Array, target: Searched, discrete: Array, spread: Array
+) -> Line:
+    """Add the highest node of large weight that lies behind a valley, or far above the start.
+
+    A low one may only be low because the other coordinates do not suit it, so they are optimised.
+    """
+    heights, j = profile.heights, profile.place
+    apart = np.flatnonzero(large & (profile.behind_a_valley() | (heights > 2 * _VALLEY)))
+    if not len(apart):
+        return line
+    height, [peak] = (
+        heights[apart].max(),
+        profile.points(profile.nodes[apart[[heights[apart].argmax()]]]),
+    )
+    free = ~discrete & (np.arange(len(peak)) != j) & (spread > 0)
+    if height <= -_LOWEST_PEAK and target.gradient is not None and free.any():
+        (peak, top), (_, usual) = (_climb(x, free, spread, target) for x in (peak, profile.start))
+        height = top - usual
+        distance = abs(peak[j] - profile.start[j]) / spread[j]
+        line = line._replace(bias=line.bias + distance * np.exp(min(height, -_LOWEST_PEAK)))
+    return line._replace(peak=peak) if height > -_LOWEST_PEAK else line
+
+
+def _climb(point: Array, free: Array, spread: Array, target: Searched) -> tuple[Array, float]:
+    """The best point that a short search of the ``free`` coordinates finds, and its log density."""
+    best = [point, -np.inf]
+
+    def loss(steps: Array) -> tuple[float, Array]:
+        assert target.gradient is not None
+        (x := point.copy())[free] += steps * spread[free]
+        [logp], [slopes] = target.logp(x[None]), target.gradient(x[None])
+        if not (np.isfinite(logp) and np.isfinite(slopes).all()):
+            return 1e100, 0 * steps
+        best[:] = (x, logp) if logp > best[1] else best
+        return -logp, -(slopes * spread)[free]
+
+    optimize.minimize(loss, np.zeros(free.sum()), jac=True, method="L-BFGS-B", options=_CLIMBING)
+    return cast(Array, best[0]), cast(float, best[1])
 
 
 def _nodes(centre: float, spread: float, ends: Array, extra: Array) -> Array:
@@ -158,11 +260,3 @@ def _cells(
         level = np.where(single, heights[:-1], level)
         unreached = np.where(single, large[:-1], unreached)
     return nodes, level + np.log(np.diff(nodes)), unreached
-
-
-def _peak(heights: Array, large: Array, start: int) -> int | None:
-    """The highest node of large weight that lies behind a valley, or far above the start."""
-    left, right = (behind_a_valley(side, _VALLEY) for side in (heights[start::-1], heights[start:]))
-    apart = np.r_[left[:0:-1], right] & (heights > -_LOWEST_PEAK) | (heights > 2 * _VALLEY)
-    candidates = np.flatnonzero(apart & large)
-    return int(candidates[heights[candidates].argmax()]) if len(candidates) else None
