@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -23,7 +24,7 @@ from pymc_regen._problems import Problem, located, problem
 from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._types import Array
 
-Shares: TypeAlias = Literal["draws", "evidence"]
+Shares: TypeAlias = Literal["draws", "evidence"] | Sequence[float] | Array
 
 #: With fewer tours in common, a ratio of two constants rests on a few of them.
 _FEW_SHARED_TOURS = 10
@@ -44,9 +45,25 @@ class Base:
     problems: list[Problem] = field(default_factory=list)
 
 
-def check_mixture(mixture: Shares) -> None:
-    if mixture not in ("draws", "evidence"):
-        raise ValueError(f"mixture must be 'draws' or 'evidence', not {mixture!r}.")
+def check_mixture(mixture: Shares, runs: int | None = None) -> None:
+    """Refuse what is neither a rule's name nor a weight for each of the ``runs``."""
+    if isinstance(mixture, str) and mixture in ("draws", "evidence"):
+        return
+    given = np.asarray(mixture, dtype=object)
+    if given.ndim != 1 or not all(isinstance(a, Real) and 0 < float(a) < np.inf for a in given):
+        raise ValueError(
+            "mixture must be 'draws', 'evidence', or a list with a positive finite number for each "
+            f"run, not {mixture!r}."
+        )
+    if runs not in (None, len(given)):
+        raise ValueError(f"mixture must have one number for each run: {runs}, not {len(given)}.")
+
+
+def log_shares(mixture: Shares, log_constants: Array) -> Array | None:
+    """The log of the vector a of Tan, Doss and Hobert (2015), or None if it follows the draws."""
+    if isinstance(mixture, str):
+        return log_constants if mixture == "evidence" else None
+    return np.log(np.asarray(mixture, dtype=float))
 
 
 def find_base(
@@ -91,13 +108,19 @@ def find_base(
     return Base(mixture, residuals, slopes, problems=problems)
 
 
-def by_evidence(base: Base, runs: Runs) -> Base:
-    """With shares in proportion to the constants (Tan, Doss and Hobert 2015, eq. 2.18)."""
+def with_shares(base: Base, runs: Runs, shares: Shares) -> Base:
+    """The same constants with other shares (Tan, Doss and Hobert 2015, eq. 2.17 and 2.18)."""
     constants, sizes = base.mixture.log_constants, base.mixture.sizes
-    mixture = RunMixture(runs.log_densities, sizes, constants, constants)
-    if base.terms is None:
+    if (logs := log_shares(shares, constants)) is None:
+        return base
+    mixture = RunMixture(runs.log_densities, sizes, constants, logs)
+    if base.terms is None:  # Whatever the shares, the expected slopes are those of eq. 2.21.
         return replace(base, mixture=mixture)
-    return replace(base, mixture=mixture, slopes=np.repeat(np.eye(len(sizes)), sizes, axis=0))
+    # A log weight's slope in a log constant is that run's membership if the shares are fixed. If
+    # they are the constants, it is one for that run's own draws, and zero for the others.
+    own = np.repeat(np.eye(len(sizes)), sizes, axis=0)
+    slopes = own if isinstance(shares, str) else mixture.membership.T
+    return replace(base, mixture=mixture, slopes=slopes)
 
 
 def _worth(runs: Runs) -> Array:

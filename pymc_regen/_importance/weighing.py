@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from pymc_regen._compat import Trace
 from pymc_regen._display import listing
-from pymc_regen._importance.base import Base, Shares, by_evidence, check_mixture, find_base
+from pymc_regen._importance.base import Base, Shares, check_mixture, find_base, with_shares
 from pymc_regen._importance.runs import Runs, unweighted
 from pymc_regen._importance.values import PASS_BAMBI, OutOfReachError, free_values, log_density
 from pymc_regen._model.flat_model import FlatModel, flat_model
@@ -41,7 +41,7 @@ def weigh(
     That is the factor of the densities as written. ``normalise`` says that ``log_constants`` are
     those of normalised priors.
     """
-    check_mixture(mixture)
+    check_mixture(mixture, len(data) if isinstance(data, list | tuple) else 1)
     _check_arguments(data, target, model, log_constants, first_stage)
     if not (is_model(target) or isinstance(data, list | tuple)):
         draws = unweighted(data)  # Log ratios need no model.
@@ -64,9 +64,7 @@ def weigh_runs(
     for other in runs.each[1:]:
         check_same_variables(runs.each[0].flat, other.flat)
     log_target, problems = _target_density(runs, target)
-    base = find_base(runs, log_constants, first_stage, normalise)
-    if mixture == "evidence":
-        base = by_evidence(base, runs)
+    base = with_shares(find_base(runs, log_constants, first_stage, normalise), runs, mixture)
     return _divide(runs, base, log_target, problems)
 
 

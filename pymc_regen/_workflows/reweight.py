@@ -44,8 +44,9 @@ def reweight(
     first_stage : list of traces, optional
         For a list: independent runs of the same models from which to estimate those constants.
         With neither argument they are estimated from ``data``.
-    mixture : {"draws", "evidence"}, default "draws"
-        For a list: what each run's share is proportional to, as in :func:`sensitivity`.
+    mixture : {"draws", "evidence"} or array, default "draws"
+        For a list: what each run's share is proportional to, as in :func:`sensitivity`. An array
+        has one positive number for each trace.
 
     Returns
     -------
@@ -84,7 +85,7 @@ def reweight(
     >>> target = rg.edit_model(model, {"tau": pm.HalfNormal.dist(0.5)})
     >>> rg.summary(rg.reweight(idata, target, model=model))
     """
-    check_mixture(mixture)
+    check_mixture(mixture, len(data) if isinstance(data, list | tuple) else 1)
     of_lists = any(isinstance(given, list | tuple) for given in (data, model))
     if is_model(target) and not of_lists and log_constants is None and first_stage is None:
         weighted = weigh_run(Run.read(data, sampled_model(model, target)), target)

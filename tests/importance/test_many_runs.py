@@ -1,4 +1,5 @@
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -69,6 +70,102 @@ def test_the_mixture_of_eq_2_18_agrees_with_the_grid_and_the_exact_answer(models
     assert abs(best.estimate["scale"] - exact) < 4 * best.se["scale"]
     with pytest.raises(ValueError, match="mixture must be"):
         rg.reweight(runs[0], target, model=models[0], mixture="equal")
+
+
+SHARES = [0.5, 1.0, 6.0]
+
+
+def short_traces(rng):
+    """So short that the grid merges no tours."""
+    sizes = zip(SCALES, [1400, 700, 1000], strict=True)
+    return [conjugate.exact_trace(rng, 0, scale, draws) for scale, draws in sizes]
+
+
+def test_given_shares_are_the_vector_a_of_eq_2_17(models, target):
+    runs, constants = traces(0), np.exp(np.subtract(CONSTANTS, CONSTANTS[0]))
+    expected = 0
+    for share, run in zip(SHARES, runs, strict=True):
+        theta = run["posterior"]["theta"].values
+        priors = np.exp([conjugate.log_prior(theta, 0, scale) for scale in [TARGET, *SCALES]])
+        expected += share * np.mean(priors[0] / np.tensordot(SHARES / constants, priors[1:], 1))
+    for mixture in SHARES, 1e200 * np.array(SHARES):
+        found = rg.bayes_factor(
+            runs, target, model=models, log_constants=CONSTANTS, mixture=mixture
+        )
+        assert found.estimate == pytest.approx(expected)
+    assert abs(found.log_estimate - LOG_FACTOR) < 4 * found.log_se
+
+
+@pytest.mark.parametrize("options", [{"log_constants": CONSTANTS}, {}, {"first_stage": traces(1)}])
+def test_shares_that_follow_the_draws_give_the_default(models, target, options):
+    given, default = (
+        rg.summary(rg.reweight(traces(0), target, model=models, mixture=mixture, **options))
+        for mixture in ((3000, 2500, 3200), "draws")
+    )
+    np.testing.assert_allclose(given[["mean", "mcse_mean"]], default[["mean", "mcse_mean"]])
+
+
+@pytest.mark.parametrize("stages", [1, 2])
+def test_given_shares_agree_with_the_grid_and_the_exact_answer(models, target, stages):
+    rng = np.random.default_rng(0)
+    runs, first = short_traces(rng), short_traces(rng) if stages == 2 else None
+    table = rg.summary(rg.reweight(runs, target, model=models, first_stage=first, mixture=SHARES))
+    means = conjugate.posterior(0, TARGET)[0]
+    assert (abs(table["mean"][:4] - means) < 4 * table["mcse_mean"][:4]).all()
+
+    both = first and [read(trace) for trace in first], [read(trace) for trace in runs]
+    skeleton = build_skeleton(Hyperparameters(target, ["scale"]), np.c_[SCALES], *both, [])
+    grid = rg.sensitivity(skeleton, {"scale": TARGET}, mixture=np.array(SHARES))
+    np.testing.assert_allclose(grid["posterior_mean"], table["mean"])
+    # With one stage, the two estimate the slopes in the constants differently.
+    np.testing.assert_allclose(
+        grid["posterior_mean_se"], table["mcse_mean"], rtol=0.05 if stages == 1 else 1e-7
+    )
+    best = rg.empirical_bayes(skeleton, {"scale": [1, 1.5, 2, 2.5]}, mixture=SHARES)
+    exact = np.sqrt(np.mean(conjugate.Y**2) - 1)
+    assert abs(best.estimate["scale"] - exact) < 4 * best.se["scale"]
+    for function in rg.sensitivity, rg.empirical_bayes:
+        with pytest.raises(ValueError, match="each run: 3, not 2"):
+            function(skeleton, {"scale": [1, 2]}, mixture=[1, 1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stages", [1, 2])
+def test_errors_under_given_shares_match_the_spread_of_estimates(models, target, stages):
+    warnings.simplefilter("ignore", rg.RegenWarning)  # Some of so many runs raise a false alarm.
+    rng, z, count = np.random.default_rng(0), [], 150
+    for _ in range(count):
+        runs, first = short_traces(rng), short_traces(rng) if stages == 2 else None
+        options = {"model": models, "first_stage": first, "mixture": SHARES}
+        factor = rg.bayes_factor(runs, target, **options)
+        row = rg.summary(rg.reweight(runs, target, **options), "theta").iloc[0]
+        misses = (
+            factor.log_estimate - LOG_FACTOR,
+            row["mean"] - conjugate.posterior(0, TARGET)[0][0],
+        )
+        z.append(np.divide(misses, [factor.log_se, row["mcse_mean"]]))
+    assert (abs(np.mean(z, axis=0)) < 4 / np.sqrt(count)).all()
+    assert (abs(np.std(z, axis=0) - 1) < 4 / np.sqrt(2 * count)).all()
+
+
+@pytest.mark.parametrize(
+    "mixture",
+    [
+        *([1, bad, 1] for bad in (0, -1, np.nan, np.inf, "2", None, [1, 2])),
+        *(2.0, None, "equal", [SHARES], {0: 1, 1: 1, 2: 1}),
+    ],
+)
+@pytest.mark.parametrize("function", [rg.reweight, rg.bayes_factor])
+def test_shares_must_be_positive_numbers(models, target, function, mixture):
+    with pytest.raises(ValueError, match="a positive finite number for each run"):
+        function(traces(0), target, model=models, mixture=mixture)
+
+
+def test_there_is_one_share_for_each_run(models, target):
+    with pytest.raises(ValueError, match="each run: 3, not 4"):
+        rg.bayes_factor(traces(0), target, model=models, mixture=[1, 1, 1, 1])
+    with pytest.raises(ValueError, match="each run: 1, not 2"):
+        rg.reweight(traces(0)[0], target, model=models[0], mixture=[1, 1])
 
 
 def test_two_stages_agree_with_the_grid(models, target):

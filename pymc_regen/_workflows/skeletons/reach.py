@@ -9,7 +9,7 @@ import numpy as np
 from pymc_regen._estimators.ratio import Estimate, Weights
 from pymc_regen._estimators.reverse_logistic import RunMixture
 from pymc_regen._estimators.surface import Surface
-from pymc_regen._importance.base import Shares, check_mixture
+from pymc_regen._importance.base import Shares, check_mixture, log_shares
 from pymc_regen._importance.grid import as_dict
 from pymc_regen._model.hyperparameters import Moving, MovingDensity
 from pymc_regen._summaries.columns import Columns
@@ -34,8 +34,8 @@ class SkeletonFamily:
         normalise: bool = True,
         moves: bool = False,
     ) -> None:
-        check_mixture(mixture)
         runs, tours = skeleton.runs, skeleton.draws.tours
+        check_mixture(mixture, tours.runs)
         self.hyperparameters = moving = skeleton._hyperparameters
         self.baseline = as_dict(moving.names, runs["baseline"].values)
         self._points, self._judge = runs["point"].values, WeightJudge(tours)
@@ -49,7 +49,7 @@ class SkeletonFamily:
             np.array([self._density(point) for point in self._points]),
             tours.run_sizes,
             constants,
-            constants if mixture == "evidence" else None,
+            log_shares(mixture, constants),
             runs["worth"].values if "worth" in runs else None,
         ).log_base
         fixed = self._prepare_quantities(var_names)

@@ -55,10 +55,12 @@ def sensitivity(
         What to compare with. By default, the model's values when the skeleton was sampled.
     ci_prob : float, default 0.95
         The coverage of intervals and bands.
-    mixture : {"draws", "evidence"}, default "draws"
+    mixture : {"draws", "evidence"} or array, default "draws"
         What each run's share is proportional to: its draws, which count for less if it mixes
         slowly, or its marginal likelihood. The latter, the choice of Tan, Doss and Hobert (2015),
-        favours the grid's peak at the cost of the rest.
+        favours the grid's peak at the cost of the rest. Or their vector a: one positive number for
+        each run, in the order of the traces or of ``skeleton.runs``, and on any scale. Choose it
+        without regard to these draws. It does not change the runs' estimated constants.
     model : pymc.Model, optional
         Needed for traces or a saved skeleton, unless it is in context.
     progressbar : bool, default True
