@@ -6,21 +6,35 @@ import pytest
 
 from tests.data import interface
 
-RELEASED = json.loads(interface.RELEASED.read_text("utf-8"))
-OF_RESULTS = {name: entry for name, entry in RELEASED.items() if "()." in name}
+FIRST, SECOND = (
+    json.loads(file.read_text("utf-8")) for file in (interface.RELEASED, interface.WITH_WHAT_IF)
+)
 
 
-def test_functions_and_steps_take_what_they_took():
-    released = {name: entry for name, entry in RELEASED.items() if name not in OF_RESULTS}
-    assert {"sample", "Atom", "GPriorGibbs.log_likelihood"} < set(released)
-    assert interface.breaks(released, interface.describe_package()) == []
+def of_results(released):
+    return {name: entry for name, entry in released.items() if "()." in name}
+
+
+@pytest.mark.parametrize(
+    ("released", "some"),
+    [
+        (FIRST, {"sample", "Atom", "GPriorGibbs.log_likelihood"}),
+        (SECOND, {"what_if", "robustness", "loo", "Robustness.from_json"}),
+    ],
+)
+def test_functions_and_steps_take_what_they_took(released, some):
+    callables = {name: released[name] for name in released.keys() - of_results(released)}
+    assert some < set(callables)
+    assert interface.breaks(callables, interface.describe_package()) == []
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_results_have_what_they_had():
-    assert len({name.split(".")[0] for name in OF_RESULTS}) == 7
-    assert interface.breaks(OF_RESULTS, interface.describe_results()) == []
+    now = interface.describe_results() | interface.describe_answers()
+    for released, calls in (FIRST, 7), (SECOND, 14):
+        assert len({name.split(".")[0] for name in of_results(released)}) == calls
+        assert interface.breaks(of_results(released), now) == []
 
 
 def breaks(changed):

@@ -139,8 +139,10 @@ def test_the_skeleton_gives_the_released_curves(load):
 @pytest.mark.parametrize("name", CHECKPOINTS)
 @pytest.mark.slow
 def test_an_unfinished_checkpoint_resumes_from_its_pieces(tmp_path, name):
-    make, exact, variable, column = CHECKPOINTS[name]
-    path = unpack(name, tmp_path)
+    check_resumes(unpack(name, tmp_path), *CHECKPOINTS[name])
+
+
+def check_resumes(path, make, exact, variable, column):
     before, pieces = contents(path), sorted(path.glob("1-*.npz"))
     with pytest.raises(ValueError, match="model"):
         sample_unfinished(built(make, shift=0.125), path)

@@ -7,20 +7,20 @@ from pathlib import Path
 import pymc_regen as rg
 
 DATA = Path(__file__).parent
-FORMAT1 = DATA / "format1"
+FORMAT1, FORMAT2 = DATA / "format1", DATA / "format2"
 GRID = {"scale": [0.8, 1.0, 1.4, 2.0]}
 
 
-def unpack(name, directory):
+def unpack(name, directory, folder=FORMAT1):
     """The file or folder ``name``, byte for byte as it was written, now in ``directory``."""
-    with tarfile.open(FORMAT1 / f"{name}.tar.xz") as archive:
+    with tarfile.open(folder / f"{name}.tar.xz") as archive:
         archive.extractall(directory, filter="data")
     return directory / name
 
 
-def released_numbers(name):
+def released_numbers(name, folder=FORMAT1):
     """What the release that wrote a file computed from it."""
-    return json.loads((FORMAT1 / f"{name}.json").read_text("utf-8"))
+    return json.loads((folder / f"{name}.json").read_text("utf-8"))
 
 
 def sample_toy(model, checkpoint):

@@ -3,10 +3,13 @@
 import inspect
 from functools import cached_property
 
+import pandas as pd
+
 import pymc_regen as rg
 from tests.data import DATA, GRID, models
 
 RELEASED = DATA / "interface-0.1.0.json"
+WITH_WHAT_IF = DATA / "interface-16324a8.json"
 _VARIADIC = ("VAR_POSITIONAL", "VAR_KEYWORD")
 
 
@@ -61,6 +64,34 @@ def describe_results():
     for name, result in results.items():
         found |= members(name, type(result), dir(result))
     return found
+
+
+def describe_answers():
+    """What the functions that came with ``what_if`` return: members, columns and attributes."""
+    model = models.line()
+    options = {"model": model, "random_seed": 1, "progressbar": False}
+    trace = rg.sample(chains=2, cores=1, **options)
+    result = rg.what_if(trace, {"scale": 0.9}, **options)
+    options["cores"] = 1
+    claim, questions = "beta[slope] > 0", {"narrower": {"scale": 0.9}}
+    report = rg.robustness(trace, claims=claim, questions=questions, defaults=False, **options)
+    tipping = rg.tipping_point(trace, lambda scale: {"scale": scale}, (0.5, 1), claim, **options)
+    elpd = rg.loo(trace, **options)
+    names = {
+        "what_if().attrs": {"route", "reason"} & set(result.attrs),
+        "summary()": rg.summary(result),
+        "shift()": rg.shift(result),
+        "influence()": rg.influence(trace, **options).reset_index(),
+        # The other members are ArviZ's, and differ between its generations.
+        "loo()": {"mcse", "route", "problems"} & set(dir(elpd)),
+        "robustness().settings": report.settings._fields,
+    }
+    found = {}
+    for call, value in ("robustness()", report), ("tipping_point()", tipping):
+        found |= members(call, type(value), dir(value))
+        tables = {name: v for name, v in vars(value).items() if isinstance(v, pd.DataFrame)}
+        names |= {f"{call}.{name}": {*t, *t.index.names} - {None} for name, t in tables.items()}
+    return found | {f"{owner}.{name}": None for owner, own in names.items() for name in sorted(own)}
 
 
 # Where None lets warm-up stop early, every call works as before, and a number keeps its meaning.

@@ -6,7 +6,7 @@ PyMC 6. Each writes its own share of the files. From the root of this repository
     git worktree add ../released f230e89
     python tests/data/make.py ../released
 
-A later format gets a folder and a script of its own.
+A later format gets a folder and a script of its own, as in ``make_format2.py``.
 """
 
 import base64
