@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import TypeAlias
 
 import numpy as np
+from pymc.exceptions import SamplingError
 
 from pymc_regen._compat import Trace
 from pymc_regen._importance.common_space import shared_variables
@@ -12,6 +13,7 @@ from pymc_regen._importance.runs import Run
 from pymc_regen._importance.values import some_columns
 from pymc_regen._importance.weighted import WeightedDraws
 from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.ranges import coordinate_ranges
 from pymc_regen._sampling.extend import extend
 from pymc_regen._sampling.reporting import quietly
 from pymc_regen._sampling.sample import sample
@@ -26,6 +28,7 @@ STARTS, _WARM_TUNE = 3, 600
 _FEWEST_DRAWS, _MOST_DRAWS = 1000, 20_000  # in each chain of a new run
 _CAREFUL_TUNE, _CAREFUL_ACCEPT = 2000, 0.95
 _DOUBLINGS = 3
+_STRETCHES = np.outer(2.0 ** np.arange(1, 8), [1, -1]).ravel()
 _TOO_SHORT = ("few_tours", "uneven_tours")
 
 
@@ -43,11 +46,16 @@ def by_sampling(
     One more pilot starts where a refit's would, so that it sees what a refit would see.
     """
     _log.info("Compiling and sampling the target...")
-    if not len(starts):
-        starts = _starts_at_the_base(base, target)
-    points = list(starts[np.isfinite(target.logp_batch(starts))])
+    if not np.isfinite(logp := target.logp_batch(starts) if len(starts) else np.empty(0)).any():
+        logp = target.logp_batch(starts := _starts_at_the_base(base, target))
+        starts, logp = (array[np.isfinite(logp)][:STARTS] for array in (starts, logp))
+    points = list(starts[np.isfinite(logp)])
     tune = _WARM_TUNE if len(points) >= STARTS else 1000
-    points += target.starts(rng, max(1, STARTS + 1 - len(points)))
+    try:
+        points += target.starts(rng, max(1, STARTS + 1 - len(points)))
+    except SamplingError:
+        if not points:
+            raise
     chains = max(2, base.draws.shape[0])
     draws = int(np.clip(base.draws.tours.draws // chains, _FEWEST_DRAWS, _MOST_DRAWS))
 
@@ -89,11 +97,18 @@ def extended(run: Run, draws: int | None, show: bool, cores: int) -> Trace:
 
 
 def _starts_at_the_base(base: Run, target: FlatModel) -> Array:
-    """Draws of the run, with any variables that it lacks at the target's initial point."""
+    """Draws of the run, and then ever further from its mean in case the target rules them out.
+
+    Variables that the run lacks are at the target's initial point.
+    """
     rows = np.linspace(0, base.draws.tours.draws - 1, STARTS).astype(int)
     values = target.constrain(np.tile(target.initial_position(), (len(rows), 1)), target.free_names)
     values |= {name: base.values[name][rows] for name in shared_variables(base.flat, target)}
-    return target.unconstrain(values)
+    draws = target.unconstrain(values)
+    further = np.multiply.outer(_STRETCHES, draws - draws.mean(axis=0)) + draws.mean(axis=0)
+    further = np.where(target.layout.discrete, np.rint(further), further)
+    ranges = coordinate_ranges(target)
+    return np.vstack([draws, *np.fmin(np.fmax(np.nan_to_num(further), ranges[0]), ranges[1])])
 
 
 def _unweighted(trace: Trace, target: FlatModel) -> WeightedDraws:

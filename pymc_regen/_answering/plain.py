@@ -17,8 +17,11 @@ from pymc_regen._problems import Problem, problem
 from pymc_regen._trace.reweighted import systematic_resample
 from pymc_regen._transport.between.draw_map import efficiency
 from pymc_regen._transport.between.lines import Line, Searched
+from pymc_regen._types import Array
 
 _TRIAL_DRAWS = 400
+#: Heavy tails are only a supposition, so they may have this many times the bias that is allowed.
+_HEAVY_MARGIN = 25
 
 
 def why_not_plain(run: Run, target: Target, policy: Policy) -> str | None:
@@ -60,10 +63,27 @@ def lines_through(
     usable = np.isfinite(draws).all(axis=1)
     if not usable.any():
         return []
+    lowest, highest, limit = (
+        draws[usable].min(axis=0),
+        draws[usable].max(axis=0),
+        policy.largest_weight,
+    )
+    usual = special.logsumexp(answer.log_weights) - np.log(len(answer.log_weights))
+    if answer.route == "sample":
+        usual = np.median(target.log_ratio(draws[usable][::100], base.values))
+
+    def is_large(positions: Array, logp: Array) -> Array:
+        """A new run may also miss what the base had. A mode that both have alike, as when labels
+        can switch, is no part of the change."""
+        excess = target.log_ratio(positions, base.values) - usual
+        if answer.route == "sample":
+            outside = np.any((positions < lowest) | (positions > highest), axis=1)
+            excess = np.where(outside, np.abs(excess), excess)
+        return ~(excess <= np.log(limit))
+
+    density = target.density
     searched = Searched(
-        target.density.logp,
-        target.density.gradient if target.flat.has_gradient else None,
-        lambda positions, logp: target.log_ratio(positions, base.values),
+        density.logp, density.gradient if target.flat.has_gradient else None, is_large
     )
     log_weights = answer.log_weights[rows][usable]
     return search.search(target, draws[usable], log_weights, searched, base.values, policy, rng)
@@ -74,17 +94,18 @@ def reach_problems(
 ) -> list[Problem]:
     """Any mass that no draw is near, and that would move a shift by ``bias`` times its error."""
     remedy = "use route='auto', which also draws from the target"
-    if modes := search.mode_problems(target.flat, lines, remedy):
-        return modes
+    if modes := [line for line in lines if line.peak is not None]:
+        return [search.mode_problem(target.flat, modes, remedy)]
     normalised = answer.weights.normalised
     error = np.linalg.norm(normalised - 1 / len(normalised))  # of a shift, in standard deviations
-    if not (far := [line for line in lines if line.bias > bias * error]):
+    far = [line for line in lines if max(line.bias, line.heavy_bias / _HEAVY_MARGIN) > bias * error]
+    if not far:
         return []
     names = search.variables_of(target.flat, far)
     cause = f"The target reaches further than the draws in {listing(names)}"
     return [problem("heavy_weights", names, cause, remedy)]
 
 
-def _as_target_reads(run: Run, target: Target) -> dict:
+def _as_target_reads(run: Run, target: Target) -> dict[str, Array]:
     """Two Bambi models may read other values from the same draws."""
     return free_values(run.draws, target.model, "target")

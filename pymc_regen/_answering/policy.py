@@ -31,16 +31,18 @@ class Policy:
     most_lines: int = 24
 
     #: The least relative ESS of moved draws, by a map of a few coordinates and by one of all.
-    local_ess: float = 0.35
+    local_ess: float = 0.5
     moved_ess: float = 0.1
+    #: With so few coordinates, jumps along them make up for any map, and the tours alone decide.
+    few_coordinates: int = 4
     #: The fewest draws of the target that are pooled with moved ones, and their least share.
     target_draws: int = 300
     target_share: float = 0.1
     #: Draws of the target make up for what the moved draws' relative ESS lacks of this.
     wanted_ess: float = 0.6
     #: Unreached regions that could bias a mean by this much must get so many draws of the target.
-    pooled_bias: float = 0.3
-    unreached_draws: int = 40
+    pooled_bias: float = 0.5
+    unreached_draws: int = 20
     #: Their mass is known from the target's draws alone, whose share is so many times that mass.
     unreached_share: float = 8.0
     #: The most moves in a tour of the target, and in one from a separate mode. Beyond them the

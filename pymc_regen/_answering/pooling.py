@@ -24,7 +24,7 @@ from pymc_regen._importance.target import Target
 from pymc_regen._importance.weighted import WeightedDraws
 from pymc_regen._kernels.target_tours import Kernel, Visits, entering, run_tours
 from pymc_regen._trace.reweighted import systematic_resample
-from pymc_regen._transport.between.lines import Searched
+from pymc_regen._transport.between.lines import Searched, by_coordinate
 from pymc_regen._types import Array
 
 #: The atom's constant k over the mean weight. Above one, most tours end after one move.
@@ -57,11 +57,12 @@ class Pool:
         # The search goes by one half's map, and so by that half's draws.
         rows = self._rows[half[self._rows] == (own := np.bincount(half[self._rows]).argmax())]
 
-        def log_weight(points: Array, logp: Array) -> Array:
-            return logp - transport.log_moved(points, np.full(len(points), own))
+        def is_large(points: Array, logp: Array) -> Array:
+            log_weights = logp - transport.log_moved(points, np.full(len(points), own))
+            return ~(log_weights <= self._log_mean + np.log(policy.largest_weight))
 
         gradient = transport.gradient if target.flat.has_gradient else None
-        draws, searched = moved.points[rows], Searched(transport.logp, gradient, log_weight)
+        draws, searched = moved.points[rows], Searched(transport.logp, gradient, is_large)
         self._lines = search.search(
             target, draws, moved.log_weights[rows], searched, run.values, policy, rng
         )
@@ -85,14 +86,20 @@ class Pool:
     def _share(self) -> float:
         """The number of draws of the target that are wanted, over that of the moved ones."""
         policy, count = self._policy, len(self._half)
-        lacking = policy.wanted_ess - capped_efficiency(self._moved.log_weights)
-        usual = min(max(policy.target_draws / count, policy.target_share, lacking), 1.0)
+        ess = capped_efficiency(self._moved.log_weights)
+        usual = min(
+            max(policy.target_draws / count, policy.target_share, policy.wanted_ess - ess), 1
+        )
+        # Roughly the error of a shift, in standard deviations.
+        error = np.sqrt((1 / max(ess, 0.01) - 1 + policy.target_share) / count)
         missed = [
-            line.unreached for line in self._lines if line.bias * count**0.5 > policy.pooled_bias
+            mass
+            for mass, bias in by_coordinate(self._lines).values()
+            if bias > policy.pooled_bias * error
         ]
         if not missed:
             return usual
-        seen = min(policy.unreached_draws / (count * min(missed)), 1.0)
+        seen = min(policy.unreached_draws / (count * max(min(missed), 1 / count)), 1.0)
         # The mean weight leaves out the unreached mass, so tours are longer than it promises.
         return max(usual, max(seen, policy.unreached_share * max(missed)) * (1 - max(missed)))
 

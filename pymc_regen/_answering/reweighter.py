@@ -48,7 +48,7 @@ from pymc_regen._types import Seed
 Check = Callable[[WeightedDraws], list[Problem]]
 
 #: A mode in which so many draws are due, and none is, has been missed.
-_EXPECTED_DRAWS = 10
+_EXPECTED_DRAWS = 15
 _threads = ThreadpoolController()
 
 
@@ -248,8 +248,10 @@ class _Attempt:
         return plain.reach_problems(found, self._target, lines, bias)
 
     def _pooled(self) -> WeightedDraws | None:
+        policy = self._policy
+        small = self._target.flat.layout.size <= policy.few_coordinates
         try:
-            found, doubts = self._best_pooled(self._policy.moved_ess)
+            found, doubts = self._best_pooled(0.0 if small else policy.moved_ess)
         except NotMovableError as error:
             self.reasons.append(f"the draws cannot be moved, as {error}")
             return None
@@ -308,16 +310,25 @@ class _Attempt:
             draws = model.unconstrain(found.values)
             with one_thread():
                 lines = plain.lines_through(found, self._run, whole, self._policy, self._rng)
-            missed = [line for line in lines if line.has_unvisited_peak(draws)]
+            missed = [(line, *line.unvisited(draws)) for line in lines]
+            heavy = {
+                line.place: (line, at)
+                for line, mass, at in missed
+                if mass * len(draws) > _EXPECTED_DRAWS
+            }
+            peaks = {
+                line.place: (line, at) for line, _, at in missed if at is line.peak is not None
+            }
             # A mode that had a pilot has been weighed, and may rightly have got no draw.
-            heavy = [line for line in missed if line.unreached * len(draws) > _EXPECTED_DRAWS]
-            if not heavy and (not missed or len(starts) > STARTS):
+            if not heavy and (not peaks or len(starts) > STARTS):
                 return found
             starts = np.array(
-                [*draws[:: len(draws) // STARTS + 1], *(line.peak for line in missed)]
+                [*draws[:: len(draws) // STARTS + 1], *(at for _, at in (peaks | heavy).values())]
             )
-        remedy = "sample the target with a pilot in each mode, by initvals"
-        return replace(found, found=search.mode_problems(model, heavy, remedy))
+        remedy = "use route='move', or sample the target with a pilot in each mode"
+        return replace(
+            found, found=[search.mode_problem(model, [line for line, _ in heavy.values()], remedy)]
+        )
 
 
 def _cause(found: Problem) -> str:

@@ -54,10 +54,10 @@ def search(
     nodes = _prior_positions(target, values, places, rng)
     extra = {int(place): nodes[:, place] for place in places}
     try:
-        return search_lines(draws, starts, extra, ranges, searched, policy.largest_weight)
+        return search_lines(draws, starts, extra, ranges, searched)
     except IndexError:  # A discrete variable with no stated range is an index.
         extra = {place: own for place, own in extra.items() if np.isnan(ranges[0, place])}
-        return search_lines(draws, starts, extra, ranges, searched, policy.largest_weight)
+        return search_lines(draws, starts, extra, ranges, searched)
 
 
 def variables_of(flat: FlatModel, lines: list[Line]) -> list[str]:
@@ -65,12 +65,10 @@ def variables_of(flat: FlatModel, lines: list[Line]) -> list[str]:
     return [name for name, block in blocks(flat).items() if np.isin(block, places).any()]
 
 
-def mode_problems(flat: FlatModel, lines: list[Line], remedy: str) -> list[Problem]:
-    """A warning for the lines that have a separate mode."""
-    if not (names := variables_of(flat, [line for line in lines if line.peak is not None])):
-        return []
+def mode_problem(flat: FlatModel, lines: list[Line], remedy: str) -> Problem:
+    names = variables_of(flat, lines)
     cause = f"The target has another mode in {listing(names)}, which no draw is near"
-    return [problem("unseen_mode", names, cause, remedy)]
+    return problem("unseen_mode", names, cause, remedy)
 
 
 def _changed_coordinates(target: Target, start: Array, values: Values, example: Values) -> Array:

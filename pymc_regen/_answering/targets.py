@@ -1,9 +1,11 @@
 """From questions to targets, which use the sampled model's compiled density wherever they can."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cache, partial
 
 import numpy as np
+from pytensor.compile import SharedVariable
+from pytensor.graph.traversal import graph_inputs
 
 from pymc_regen._answering.changes import (
     Change,
@@ -22,6 +24,7 @@ from pymc_regen._importance.weighing import check_comparable
 from pymc_regen._model.density import Density, compiled_density, density_of, is_large
 from pymc_regen._model.edits.apply import Changes, Drop, apply_changes, prepared
 from pymc_regen._model.edits.editor import edited
+from pymc_regen._model.edits.template import digest
 from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._model.hyperparameters import holding
 from pymc_regen._model.models import ModelLike, is_bambi, is_model, pymc_model
@@ -41,9 +44,7 @@ class Targets:
         self._flat, self._values, self._compiled = run.flat, run.values, compiled
         self.priors = PriorRatios(run.flat)
         self.density: Callable[[], Density] = cache(partial(density_of, run.flat, compiled))
-        self.observations: Callable[[str], Observations] = cache(
-            lambda name: observations_of(run.flat, name, run.values)
-        )
+        self.observations: Callable[[str], Observations] = cache(self._observations)
 
     def change_of(self, shown: FlatModel, changes: Changes, drop: Drop = None) -> Change:
         """A user's question to the model as it is ``shown``. A bad one is refused now."""
@@ -80,6 +81,17 @@ class Targets:
         if policy.compiles_targets and is_large(whole):
             return target(compiled=partial(compiled_density, whole))
         return target()
+
+    def _observations(self, name: str) -> Observations:
+        """Their graphs are slow to build, so the model keeps them for as long as its data stay."""
+        data = graph_inputs([self._flat.joint.pointwise_graphs[name]])
+        key = tuple(digest(v.get_value(borrow=True)) for v in data if isinstance(v, SharedVariable))
+        if key not in (
+            kept := self._flat.kept(("observations", name), dict[Hashable, Observations])
+        ):
+            kept.clear()
+            kept[key] = observations_of(self._flat, name, self._values)
+        return kept[key]
 
     def _edit(self, shown: FlatModel, changes: Changes, drop: Drop) -> tuple[OtherModel, FlatModel]:
         model: ModelLike = shown.bambi or shown.model
@@ -120,7 +132,9 @@ class Targets:
             return prepared(edited(self._flat.model, laws, {}))
         return prepared(change.model)
 
-    def _at_other_numbers(self, numbers: dict, whole: FlatModel) -> Density | None:
+    def _at_other_numbers(
+        self, numbers: dict[SharedVariable, Array], whole: FlatModel
+    ) -> Density | None:
         if self._flat.layout != whole.layout or whole.layout.discrete.any():
             return None
         self.density()  # It must be bound to the sampled data first.

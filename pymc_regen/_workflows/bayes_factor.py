@@ -88,7 +88,7 @@ def bayes_factor(
     >>> rg.bayes_factor(idata, {"tau": pm.HalfNormal.dist(0.1)}, model=model)
     """
     check_route(route)
-    check_mixture(mixture)
+    check_mixture(mixture, len(data) if isinstance(data, list | tuple) else 1)
     edits = drop is not None or (isinstance(target, Mapping) and not group_names(target))
     alone = not isinstance(data, list | tuple) and not isinstance(model, list | tuple)
     alone &= log_constants is None and first_stage is None

@@ -82,7 +82,7 @@ def _structure(model: pm.Model) -> tuple[Hashable, list[SharedVariable]]:
         if variable in places:
             return places[variable]
         if isinstance(variable, Constant):
-            return variable.type, _digest(variable.data)
+            return variable.type, digest(variable.data)
         places[variable] = len(places)
         if isinstance(variable, SharedVariable):
             shared.append(variable)
@@ -99,7 +99,7 @@ def _structure(model: pm.Model) -> tuple[Hashable, list[SharedVariable]]:
         tuple((name, *model.named_vars_to_dims.get(name, ())) for name in model.named_vars),
         tuple(map(_transform_key, model.rvs_to_transforms.values())),
         tuple(
-            _digest(v) for v in model.rvs_to_initial_values.values() if not isinstance(v, Variable)
+            digest(v) for v in model.rvs_to_initial_values.values() if not isinstance(v, Variable)
         ),
         (*model.dim_lengths, model.check_bounds),
     ), shared
@@ -114,10 +114,11 @@ def _transform_key(transform: object) -> Hashable:
         return transform.__code__, _transform_key(cells)
     if hasattr(transform, "forward"):
         return id(type(transform)), _transform_key(list(vars(transform).values()))
-    return transform if isinstance(transform, Hashable) else _digest(transform)
+    return transform if isinstance(transform, Hashable) else digest(transform)
 
 
-def _digest(value: object) -> Hashable:
+def digest(value: object) -> Hashable:
+    """A key that is equal only for equal values."""
     if value is None or isinstance(value, str | slice):
         return repr(value)
     array = np.asarray(value)

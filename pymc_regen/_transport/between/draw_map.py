@@ -15,12 +15,14 @@ from pymc_regen._transport.between.frame import Frame
 from pymc_regen._transport.unsampled import effective_draws
 from pymc_regen._types import Array, Pilot
 
-_MOST_ROUNDS, _DAMPING = 16, (1.0, 0.4, 0.12)
+_MOST_ROUNDS, _DAMPING = 9, (1.0, 0.4, 0.12)
 #: In the variance of the log weights: what needs no further round, and the least gain of one.
 _GOOD_ENOUGH, _LEAST_GAIN = 0.01, 0.1
 _LEAST_FALL = 0.01  # in the Kullback-Leibler divergence
 _WORTH_DAMPING = 0.3
-_GOOD_EFFICIENCY = 0.75
+_GOOD_EFFICIENCY = 0.5
+#: A fit is given up if after some rounds its loss is still this high, and falls by less than half.
+_TRIAL_ROUNDS, _HOPELESS = 3, 6.0
 
 
 _OfRows = Callable[[Array], Array]
@@ -140,7 +142,7 @@ def _improve(
         return _Fit(candidate, moved, np.where(log_weights < np.inf, log_weights, -np.inf))
 
     fit = trial(start)
-    for _ in range(_MOST_ROUNDS):
+    for rounds in range(_MOST_ROUNDS):
         if not _GOOD_ENOUGH < fit.loss < np.inf:
             break
         r = fit.map.pull_back(fit.moved, gradient(fit.moved)) - base_scores
@@ -157,7 +159,8 @@ def _improve(
         if better is None:
             break
         stalled = better.loss > (1 - _LEAST_GAIN) * fit.loss and not better.is_nearer_than(fit)
+        hopeless = rounds >= _TRIAL_ROUNDS and better.loss > max(_HOPELESS, fit.loss / 2)
         fit = better
-        if stalled:
+        if stalled or hopeless:
             break
     return fit

@@ -4,6 +4,7 @@ A line reaches where no draw is, so it shows mass that no test of the weights ca
 far mode, a spike, or a wider support. Its profile also serves as a proposal along the line.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple, cast
 
@@ -18,7 +19,8 @@ _STEPS = np.arange(1, 9)  # of a discrete coordinate
 #: In log density: the depth of a valley, how low a peak behind it may be, and what is negligible.
 _VALLEY, _LOWEST_PEAK, _NEGLIGIBLE = 2.0, 7.0, 25.0
 #: The power that fattens a profile's tails, and the shares of the three parts of a proposal.
-_FLATTENING, _SHARES = 0.3, (0.5, 0.3, 0.2)
+_FLATTENING, _SHARES = 0.3, np.array([0.5, 0.3, 0.2])
+_HEAVY_DEGREES_OF_FREEDOM = 8
 _REFINEMENTS = 3
 _CLIMBING = {"maxfun": 30, "gtol": 0.1}
 
@@ -30,27 +32,34 @@ class UndefinedDensityError(ArithmeticError):
 class Line(NamedTuple):
     """A line along which the coordinate ``place`` is cut into cells by ``edges``.
 
-    ``unreached`` is the share of the line's mass in which a draw would have a large weight, and
-    ``bias`` is how far leaving that out would move the coordinate's mean, in standard deviations.
-    ``peak`` is a separate mode in that part, if there is one.
+    ``unreached`` is each cell's share of the mass, if a draw there would have a large weight.
+    ``bias`` is how far leaving those cells out would move the coordinate's mean, in standard
+    deviations, and ``heavy_bias`` is the same if the marginal density has far heavier tails than
+    the line. ``peak`` is a separate mode among those cells, if there is one.
     """
 
+    start: Array
     place: int
     direction: Array
     discrete: bool
     edges: Array
     chances: Array
-    unreached: float
+    unreached: Array
     bias: float
-    peak: Array | None
+    heavy_bias: float
+    peak: Array | None = None
 
-    def has_unvisited_peak(self, draws: Array) -> bool:
-        """Whether there is a peak, and no draw within two cells of it."""
-        if self.peak is None:
-            return False
-        node, reach = np.searchsorted(self.edges, self.peak[self.place]), 2 * (not self.discrete)
-        low, high = self.edges[np.clip([node - reach, node + reach], 0, len(self.edges) - 1)]
-        return not np.any((low <= draws[:, self.place]) & (draws[:, self.place] <= high))
+    def unvisited(self, draws: Array) -> tuple[float, Array | None]:
+        """The unreached mass beyond the draws or in a peak that has none, and a point in it."""
+        own, edges = draws[:, self.place], self.edges
+        if self.peak is not None:
+            node, reach = np.searchsorted(edges, self.peak[self.place]), 2 * (not self.discrete)
+            low, high = edges[np.clip([node - reach, node + reach], 0, len(edges) - 1)]
+            if not np.any((low <= own) & (own <= high)):
+                return float(self.unreached @ (np.histogram(own, edges)[0] == 0)), self.peak
+        mass = self.unreached * ((edges[1:] <= own.min()) | (edges[:-1] > own.max()))
+        step = edges[mass.argmax()] - self.start[self.place]
+        return float(mass.sum()), self.start + step * self.direction if mass.any() else None
 
     def propose(self, points: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Each point moved parallel to the line, and the log ratio of the proposal's densities."""
@@ -64,11 +73,11 @@ class Line(NamedTuple):
 
 
 class Searched(NamedTuple):
-    """The target, at rows of points. ``log_weight`` also takes their ``logp``."""
+    """The target, at rows of points. ``is_large`` takes their ``logp`` too, and judges weights."""
 
     logp: Callable[[Array], Array]
     gradient: Callable[[Array], Array] | None
-    log_weight: Callable[[Array, Array], Array]
+    is_large: Callable[[Array, Array], Array]
 
 
 def search_lines(
@@ -77,13 +86,11 @@ def search_lines(
     extra_nodes: Mapping[int, Array],
     ranges: Array,
     target: Searched,
-    largest_weight: float,
 ) -> list[Line]:
     """A line through each of the ``starts`` for each coordinate in ``extra_nodes``.
 
     ``draws`` stand for the target. ``ranges`` has the least and the greatest value of each discrete
-    coordinate, and NaN for the others. A weight is large from ``largest_weight`` times that of the
-    first start.
+    coordinate, and NaN for the others.
     """
     discrete, spread = ~np.isnan(ranges[0]), draws.std(axis=0)
     spread = np.where(discrete, np.maximum(spread, 1), spread)
@@ -101,13 +108,10 @@ def search_lines(
             break
         _evaluate(cut, [profile.at_boundaries() for profile in cut], target.logp)
 
-    # Weights are needed only where there is mass, or may be once the other coordinates adjust.
-    wanted = [(p.heights > -_NEGLIGIBLE) | p.behind_a_valley() for p in profiles]
+    wanted = [_heavy_tailed(p.heights) > -_NEGLIGIBLE for p in profiles]
     pairs = list(zip(profiles, wanted, strict=True))
-    points = np.vstack([starts[0], *(p.points(p.nodes[rows]) for p, rows in pairs)])
-    logp = np.concatenate([[profiles[0].at_start], *(p.logp[rows] for p, rows in pairs)])
-    log_weights = target.log_weight(points, logp)
-    flags = ~(log_weights[1:] <= log_weights[0] + np.log(largest_weight))
+    points = np.vstack([p.points(p.nodes[rows]) for p, rows in pairs])
+    flags = target.is_large(points, np.concatenate([p.logp[rows] for p, rows in pairs]))
     lines = []
     for (profile, rows), own in zip(pairs, _split(flags, map(np.sum, wanted)), strict=True):
         large, j = np.zeros(len(rows), bool), profile.place
@@ -116,6 +120,14 @@ def search_lines(
         line = _line(profile, large, bool(discrete[j]), spread[j], draws[:, j])
         lines.append(_with_peak(line, profile, large, target, discrete, spread))
     return lines
+
+
+def by_coordinate(lines: Iterable[Line]) -> dict[int, Array]:
+    """The unreached mass and the bias, averaged over each coordinate's lines."""
+    found = defaultdict(list)
+    for line in lines:
+        found[line.place].append((line.unreached.sum(), line.bias))
+    return {place: np.mean(pairs, axis=0) for place, pairs in found.items()}
 
 
 class _Profile:
@@ -135,8 +147,7 @@ class _Profile:
         self.nodes, order = np.unique(np.r_[known, nodes], return_index=True)
         self.logp = np.r_[self.logp, logp][order]
         self.origin = int(np.searchsorted(self.nodes, self.start[self.place]))
-        self.at_start = self.logp[self.origin]
-        self.heights = np.where(self.logp < np.inf, self.logp - self.at_start, -np.inf)
+        self.heights = np.where(self.logp < np.inf, self.logp - self.logp[self.origin], -np.inf)
 
     def at_boundaries(self) -> Array:
         """Further nodes, in the cells where the density falls to zero."""
@@ -172,10 +183,23 @@ def _line(profile: _Profile, large: Array, discrete: bool, spread: float, draws:
     mass, widths = special.softmax(log_mass), np.diff(edges)
     # The proposal also has a profile with fatter tails, and the draws' own marginal distribution.
     parts = mass, widths * (mass / widths) ** _FLATTENING, np.histogram(draws, edges)[0] + 1e-3
-    chances = sum(share * part / part.sum() for share, part in zip(_SHARES, parts, strict=True))
+    chances = _SHARES @ np.array([part / part.sum() for part in parts])
     distance = 1 + np.abs(edges[:-1] - profile.start[profile.place]) / spread
-    shares = float(mass @ unreached), float(mass * distance @ unreached)
-    return Line(profile.place, profile.direction, discrete, edges, chances, *shares, None)
+    heavy = special.softmax(
+        _cells(profile.nodes, _heavy_tailed(profile.heights), large, discrete)[1]
+    )
+    biases = (float(own * distance @ unreached) for own in (mass, heavy))
+    where = profile.start, profile.place, profile.direction, discrete
+    return Line(*where, edges, chances, mass * unreached, next(biases), next(biases))
+
+
+def _heavy_tailed(heights: Array) -> Array:
+    """The log density of Student's t, where that of a normal is ``heights``.
+
+    A line holds scale parameters fixed, and integrating them out gives tails like these.
+    """
+    dof = _HEAVY_DEGREES_OF_FREEDOM
+    return np.maximum(heights, -dof / 2 * np.log1p(2 / dof * np.maximum(-heights, 0)))
 
 
 def _with_peak(
