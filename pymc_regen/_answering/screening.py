@@ -31,9 +31,11 @@ Estimands: TypeAlias = Callable[[WeightColumns, Array], list[Estimate]]
 
 
 _PILOT_DRAWS, _FEWEST_PILOT_DRAWS, _TRIAL_DRAWS = 1000, 50, 24
-_FEWEST_DRAWS, _CHEAP_TERMS = 1000, 1e7
+_FEWEST_DRAWS, _FEWEST_EFFECTIVE_DRAWS, _CHEAP_TERMS = 1000, 400, 1e7
 _NODES = (5, 8, 12, 24, 48)
 _COLUMNS = 256
+#: Judged as one among so many, weights fail only with the largest Pareto k that is ever allowed.
+_LENIENT = 10**6
 
 
 class Screened(NamedTuple):
@@ -145,7 +147,7 @@ class Screening:
         found, fixed = list[Screened](), np.empty(0, int)
         plan = self._plan(plain)
         if plan is not None:
-            fixed = np.concatenate([own.places for own in plan.effects])
+            fixed = plan.integration.places
             plain[plan.labelled] = False
             if len(bounding):
                 bounding = units.of_elements[bounding_elements(observations, values, fixed)]
@@ -190,13 +192,13 @@ class Screening:
             unit = np.full(len(candidates[place].owner), -1)
             unit[: observations.size] = number[units.of_elements]
             with suppress(NotNestedError):
-                integration = Integration(terms, unit, effects := [candidates[j] for j in tried])
+                integration = Integration(terms.near, unit, [candidates[j] for j in tried])
                 if allowed := [nodes for nodes in _NODES if integration.passes(nodes) <= most]:
                     chosen = tried
                     pinned = np.any(
                         [0 * plain, *(shares[j] for j in tried if candidates[j].labels)], 0
                     )
-                    plan = _Plan(integration, effects, members, pinned, allowed, some, positions)
+                    plan = _Plan(integration, members, pinned, allowed, some, positions)
         return plan
 
     def _integrated(
@@ -216,7 +218,8 @@ class Screening:
         if not passed.any():
             return []
         # Use only as many draws as the error calls for, unless more cost next to nothing.
-        count = _CHEAP_TERMS / integration.passes(nodes) / len(plan.effects[0].owner)
+        count = _CHEAP_TERMS / integration.passes(nodes) / integration.size
+        count = max(count, _FEWEST_EFFECTIVE_DRAWS / pilot.ess[passed].min())
         if variance is not None:
             total = WeightColumns.of(plan.pilot.tours, -terms[:, passed]).log_mean_weights()
             count = max(
@@ -225,7 +228,7 @@ class Screening:
         some = self._rest.thinned(self._tours, max(count, _FEWEST_DRAWS), engine.rng("integrated"))
         terms = integration.log_densities(engine.run.flat.unconstrain(some.values(engine)), nodes)
         parts = _in_columns(terms[:, passed])
-        return [_estimate("move", plan.units[passed], some, parts, estimands, len(self._units))]
+        return [_estimate("move", plan.units[passed], some, parts, estimands)]
 
 
 class _Plan(NamedTuple):
@@ -235,7 +238,6 @@ class _Plan(NamedTuple):
     """
 
     integration: Integration
-    effects: list[Effects]
     units: Array
     labelled: Array
     nodes: list[int]
@@ -275,7 +277,7 @@ def _weigh(
     units: Units, some: _Subsample, estimands: Estimands, block: Array, engine: Reweighter
 ) -> Screened:
     terms = units.terms(engine.observations(units.name), some.values(engine), block)
-    return _estimate("weights", block, some, terms, estimands, len(units))
+    return _estimate("weights", block, some, terms, estimands)
 
 
 def _estimate(
@@ -284,10 +286,9 @@ def _estimate(
     some: _Subsample,
     terms: Iterable[Array],
     estimands: Estimands,
-    among: int,
 ) -> Screened:
     """A unit whose weights are plainly heavy after all is left out, which is rare."""
-    judge, parts, residuals = WeightJudge(some.tours, among), [], np.zeros(len(some.visited))
+    judge, parts, residuals = WeightJudge(some.tours, _LENIENT), [], np.zeros(len(some.visited))
     for part in terms:
         columns = WeightColumns.of(some.tours, -part)
         (sound, shapes), found = screen(columns, judge), estimands(columns, some.rows)

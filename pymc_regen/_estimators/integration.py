@@ -8,12 +8,14 @@ number of nodes, and the error of the quadrature is part of the error that the t
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from pymc_regen._types import Array
+
+Terms: TypeAlias = Callable[[Array], Array]
 
 #: This stands for a log density of -inf, so that a term can be taken out of a sum again.
 IMPOSSIBLE = -1e6
@@ -51,21 +53,33 @@ class _Level(NamedTuple):
     idle_parts: Array
 
 
+class _Sweep(NamedTuple):
+    """Each set of effects is first reached at the draws, which fix the ``angles`` of its nodes."""
+
+    terms: Terms
+    positions: Array
+    nodes: int
+    offset: float
+    angles: dict[int, Array]
+
+
 class NotNestedError(ValueError):
     """Two sets of effects are crossed, so they cannot both be integrated group by group."""
 
 
 class Integration:
-    """``terms`` takes positions (draws, coordinates) to all terms of the density (terms, draws).
+    """``terms_near(places, draws)`` gives a function from positions (draws, coordinates), which
+    differ from the draws only in those places, to all terms of the density (terms, draws).
 
     ``unit`` has for each term the number of the unit that it belongs to, or -1. The sets of
     ``effects`` are nested, with the finest first.
     """
 
     def __init__(
-        self, terms: Callable[[Array], Array], unit: Array, effects: Sequence[Effects]
+        self, terms_near: Callable[[Array, Array], Terms], unit: Array, effects: Sequence[Effects]
     ) -> None:
-        self._terms, self._size, self._levels = terms, len(unit), list[_Level]()
+        self.places = np.concatenate([own.places for own in effects])
+        self._terms_near, self.size, self._levels = terms_near, len(unit), list[_Level]()
         self._rows = np.flatnonzero(unit >= 0)
         term_of_part, unit, row_of_term = self._rows, unit[self._rows], np.arange(len(unit))
         for own in effects:
@@ -97,30 +111,27 @@ class Integration:
         An ``offset`` moves the nodes by that share of their spacing, to test the quadrature.
         """
         found = np.empty((len(positions), self._sum_units.shape[0]))
-        step = max(1, _WORKED_ON // self._size)
+        step = max(1, _WORKED_ON // self.size)
         for start in range(0, len(positions), step):
             chunk = positions[start : start + step].copy()
             with np.errstate(all="ignore"):
-                _, parts = self._integrate(len(self._levels), chunk, nodes, offset, {})
+                sweep = _Sweep(self._terms_near(self.places, chunk), chunk, nodes, offset, {})
+                _, parts = self._integrate(len(self._levels), sweep)
             found[start : start + step] = (self._sum_units @ parts).T
         return found
 
-    def _integrate(
-        self, depth: int, positions: Array, nodes: int, offset: float, angles: dict[int, Array]
-    ) -> tuple[Array, Array]:
-        """The terms and the units' parts, with the first ``depth`` sets integrated out.
-
-        Each set is first reached at the draw itself, which fixes the ``angles`` of its nodes.
-        """
+    def _integrate(self, depth: int, sweep: _Sweep) -> tuple[Array, Array]:
+        """The terms and the units' parts, with the first ``depth`` sets integrated out."""
+        evaluate, positions, nodes, offset, angles = sweep
         if not depth:
-            terms = self._terms(positions)
+            terms = evaluate(positions)
             return terms, terms[self._rows]
         level = self._levels[depth - 1]
         effects, drawn = level.effects, positions[:, level.effects.places].T
 
         def at(values: Array | int) -> tuple[Array, Array]:
             positions[:, effects.places] = np.transpose(values)
-            return self._integrate(depth - 1, positions, nodes, offset, angles)
+            return self._integrate(depth - 1, sweep)
 
         def grid() -> Iterator[tuple[Array | float, Array, Array]]:
             first = None if depth in angles else at(drawn)

@@ -1,19 +1,25 @@
 """Find the effects that belong to single groups, from which terms of the density each one moves."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
+from functools import partial
 from itertools import combinations
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.utils import local_remove_check_parameter
+from pytensor.graph import Apply, FunctionGraph, Variable
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.graph.traversal import toposort
+from pytensor.tensor import TensorType
+from pytensor.tensor.blockwise import Blockwise
 
 from pymc_regen._estimators.integration import IMPOSSIBLE, Effects
 from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._model.graphs import plain_tensor, rewritten, with_counted_indicators
 from pymc_regen._model.ranges import ranges_of
 from pymc_regen._model.ratios.walls import stretched
-from pymc_regen._model.vectorised import Vectorised
+from pymc_regen._model.vectorised import Function, Vectorised
 from pymc_regen._types import Array
 
 _PROBES, _CHECKED = 12, 48
@@ -35,12 +41,46 @@ class DensityTerms:
         outputs = clone_replace([graphs.pop(observed), *graphs.values()], own)
         outputs = with_counted_indicators(rewritten(outputs, local_remove_check_parameter))
         # Not an `Evaluator`: far nodes overflow as written, which would make it compile the model.
-        self._function = Vectorised(inputs, outputs)
+        self._inputs, self._whole = inputs, Vectorised(inputs, rewritten(outputs, _solve_at_once))
+        self._halves: dict[tuple[int, ...], tuple[Function, Function]] = {}
 
     def __call__(self, positions: Array) -> Array:
         """An array of (terms, draws)."""
+        return self._terms(self._whole, [], positions)
+
+    def near(self, places: Array, positions: Array) -> Callable[[Array], Array]:
+        """The same, for positions that differ from these only in some ``places``.
+
+        What does not depend on their variables is computed once.
+        """
+        starts = [where.start for where in self._flat.layout.slices]
+        moving = tuple(np.unique(np.searchsorted(starts, places, side="right") - 1))
+        if moving not in self._halves:
+            self._halves[moving] = self._halved({self._inputs[place] for place in moving})
+        first, second = self._halves[moving]
+        return partial(self._terms, second, first(*self._flat.layout.unravel(positions).values()))
+
+    def _halved(self, moving: set[Variable]) -> tuple[Function, Function]:
+        outputs, varying = self._whole.outputs, set(self._inputs)
+        read = list(outputs)
+        for node in toposort(outputs):
+            if varying.intersection(node.inputs):
+                varying.update(node.outputs)
+            if moving.intersection(node.inputs):
+                moving.update(node.outputs)
+                read += node.inputs
+        known = {
+            v: v.type()
+            for v in read
+            if v in varying and v not in moving and v.owner
+            if isinstance(v.type, TensorType) and v.dtype.startswith("float")
+        }
+        rest = Vectorised([*self._inputs, *known.values()], clone_replace(outputs, known))
+        return Vectorised(self._inputs, list(known)) if known else (lambda *_: []), rest
+
+    def _terms(self, function: Function, known: list[Array], positions: Array) -> Array:
         with np.errstate(all="ignore"):
-            parts = self._function(*self._flat.layout.unravel(positions).values())
+            parts = function(*self._flat.layout.unravel(positions).values(), *known)
         terms = np.concatenate([part.reshape(len(part), -1).T for part in parts], dtype=float)
         terms = np.ascontiguousarray(np.fmax(terms, IMPOSSIBLE, out=terms))
         terms[terms > -IMPOSSIBLE] = IMPOSSIBLE
@@ -112,6 +152,18 @@ class DensityTerms:
                 return None
             owner += digit * with_it
         return np.where(reads, owner, -1) if owner.max() < len(places) else None
+
+
+@node_rewriter([Blockwise])
+def _solve_at_once(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """NumPy would solve group by group, as in a multivariate normal, where one inverse will do."""
+    op, matrix = node.op.core_op, node.inputs[0]
+    if type(op).__name__ != "SolveTriangular" or op.b_ndim != 1 or op.unit_diagonal:
+        return None
+    if not all(matrix.type.broadcastable[:-2]) or node.outputs[0].ndim == 1:
+        return None
+    inverse = pt.linalg.inv(pt.tril(matrix) if op.lower else pt.triu(matrix))
+    return [(inverse * node.inputs[1][..., None, :]).sum(axis=-1)]
 
 
 def _inherit(inner: Array, outer: Array) -> None:
