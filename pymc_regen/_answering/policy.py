@@ -59,6 +59,8 @@ class Policy:
     even_ess: float = 0.8
     #: The default error of an elpd, as a share of its own standard error.
     mcse_in_se: float = 0.02
+    #: The least share of an effect's observations that a unit must have to gain by its integral.
+    least_share: float = 0.02
     #: The most evaluations of the density, at each draw, that integrating effects out may take: for
     #: each unit that would otherwise be a question of its own, and in all.
     passes_a_unit: int = 50

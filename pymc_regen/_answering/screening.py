@@ -14,15 +14,14 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from pymc_regen._answering.executor import Scheduler
+from pymc_regen._answering.integrating import Needs, Plan, plan_integration
 from pymc_regen._answering.policy import Policy
-from pymc_regen._answering.reweighter import Reweighter
+from pymc_regen._answering.reweighter import Reweighter, one_thread
 from pymc_regen._answering.units import Units
 from pymc_regen._estimators.folds import WeightColumns, shape_by_moments
-from pymc_regen._estimators.integration import Effects, Integration, NotNestedError
 from pymc_regen._estimators.ratio import Estimate, Weights
 from pymc_regen._estimators.tours import Tours
-from pymc_regen._model.ratios.effects import DensityTerms
-from pymc_regen._model.ratios.walls import bounding_elements, pinning_units
+from pymc_regen._model.ratios.walls import bounding_units, pinning_units
 from pymc_regen._summaries.weight_checks import WeightJudge, is_harmless, nearly_even
 from pymc_regen._types import Array
 
@@ -30,9 +29,8 @@ from pymc_regen._types import Array
 Estimands: TypeAlias = Callable[[WeightColumns, Array], list[Estimate]]
 
 
-_PILOT_DRAWS, _FEWEST_PILOT_DRAWS, _TRIAL_DRAWS = 1000, 50, 24
+_PILOT_DRAWS, _FEWEST_PILOT_DRAWS = 1000, 50
 _FEWEST_DRAWS, _FEWEST_EFFECTIVE_DRAWS, _CHEAP_TERMS = 1000, 400, 1e7
-_NODES = (5, 8, 12, 24, 48)
 _COLUMNS = 256
 #: Judged as one among so many, weights fail only with the largest Pareto k that is ever allowed.
 _LENIENT = 10**6
@@ -108,141 +106,90 @@ class _Pilot(NamedTuple):
 
 
 class Screening:
-    """The pilot's view of every unit. The ``kept`` variables are never integrated out."""
+    """The pilot's view of every unit, from which the estimates are made."""
 
     def __init__(
-        self,
-        scheduler: Scheduler,
-        engine: Reweighter,
-        units: Units,
-        policy: Policy,
-        kept: Collection[str] = (),
+        self, scheduler: Scheduler, engine: Reweighter, units: Units, policy: Policy
     ) -> None:
-        self._scheduler, self._engine, self._units, self._kept = scheduler, engine, units, kept
-        tours = engine.run.draws.tours
-        self._policy, self._tours = policy, tours
-        share = min(self._policy.pilot_share, _PILOT_DRAWS / tours.draws)
+        self._engine, self._units, self._policy = engine, units, policy
+        self._map, self._tours = partial(scheduler.map, moves=False), engine.run.draws.tours
+        tours = self._tours
+        share = min(policy.pilot_share, _PILOT_DRAWS / tours.draws)
         leading = np.repeat(tours.leading(share), tours.lengths)
         short = leading.sum() < _FEWEST_PILOT_DRAWS
         self._pilot, self._rest = (_Subsample.of(tours, own | short) for own in (leading, ~leading))
         tasks = [partial(_try, units, self._pilot, b) for b in units.blocks(len(self._pilot.rows))]
-        self._plain = _Pilot(
-            *np.hstack(scheduler.map("Choosing routes", engine, tasks, moves=False))
-        )
+        self._plain = _Pilot(*np.hstack(self._map("Choosing routes", engine, tasks)))
 
     def default_mcse(self) -> float:
         """An error that is small beside the elpd's own standard error."""
         values = self._plain.value
         return self._policy.mcse_in_se * float(np.sqrt(len(values) * np.nanvar(values)))
 
-    def estimates(self, estimands: Estimands, target_mcse: float | None = None) -> list[Screened]:
-        """For each unit that needs no question of its own. ``target_mcse`` is for their sum."""
-        engine, units = self._engine, self._units
-        observations, values = engine.observations(units.name), engine.run.values
-        # Plain and integrated weights may each have half of the variance.
-        variance = None if target_mcse is None else target_mcse**2 / 2
-        plain = self._plain.passes(self._policy, variance and variance * len(self._rest.rows))
-        plain[bounding := units.of_elements[bounding_elements(observations, values)]] = False
+    def estimates(
+        self, estimands: Estimands, target_mcse: float | None = None, kept: Collection[str] = ()
+    ) -> list[Screened]:
+        """For each unit that needs no question of its own.
 
-        found, fixed = list[Screened](), np.empty(0, int)
-        plan = self._plan(plain)
-        if plan is not None:
-            fixed = plan.integration.places
-            plain[plan.labelled] = False
-            if len(bounding):
-                bounding = units.of_elements[bounding_elements(observations, values, fixed)]
-        hidden = np.union1d(bounding, pinning_units(observations, values, units.of_elements, fixed))
-        plain[hidden] = False
-        if plan is not None:
-            found = self._integrated(plan, hidden, estimands, variance)
-            plain[[unit for part in found for unit in part.units]] = False
-        blocks = units.blocks(len(self._rest.rows), np.flatnonzero(plain)) if plain.any() else []
-        tasks = [partial(_weigh, units, self._rest, estimands, block) for block in blocks]
-        return found + self._scheduler.map("Weighing the draws", engine, tasks, moves=False)
-
-    def _plan(self, plain: Array) -> "_Plan | None":
-        """Which effects to integrate out, for which units, unless that would cost too much."""
+        ``target_mcse`` is for the sum over the units. ``kept`` has the variables that the estimands
+        depend on, which are not integrated out.
+        """
         engine, units, flat = self._engine, self._units, self._engine.run.flat
         observations = engine.observations(units.name)
-        if observations.history or not observations.additive:
-            return None
-        if plain.all() and not flat.layout.discrete.any():
-            return None
+        # Plain and integrated weights may each have half of the variance.
+        allowed = None if target_mcse is None else len(self._rest.rows) * target_mcse**2 / 2
         some = self._pilot.thinned(self._tours, _PILOT_DRAWS / 2, engine.rng("pilot"))
-        terms, positions = (
-            flat.kept(("terms", units.name), partial(DensityTerms, flat, units.name)),
-            flat.unconstrain(some.values(engine)),
-        )
-        candidates = terms.effects(positions, self._kept)
-        shares = [_shares(own, units.of_elements) for own in candidates]
-        labelled = [share > 0 for own, share in zip(candidates, shares, strict=True) if own.labels]
-        # Labels that the draws never change look harmless to plain weights.
-        hard = np.any([~plain, *labelled], axis=0)
-        gains = np.array([share[hard].sum() for share in shares])
-        wanted, plan = hard | (self._plain.ess < self._policy.even_ess), None
-        most = min(self._policy.most_passes, self._policy.passes_a_unit * int(hard.sum()))
-        chosen: list[int] = []
-        for place in np.argsort(-gains, kind="stable"):
-            if not gains[place] > gains.max() / 10:
-                break
-            tried = sorted([*chosen, place])
-            members = np.flatnonzero(wanted & np.any([shares[j] > 0 for j in tried], axis=0))
-            number = np.full(len(units), -1)
-            number[members] = np.arange(len(members))
-            unit = np.full(len(candidates[place].owner), -1)
-            unit[: observations.size] = number[units.of_elements]
-            with suppress(NotNestedError):
-                integration = Integration(terms.near, unit, [candidates[j] for j in tried])
-                if allowed := [nodes for nodes in _NODES if integration.passes(nodes) <= most]:
-                    chosen = tried
-                    pinned = np.any(
-                        [0 * plain, *(shares[j] for j in tried if candidates[j].labels)], 0
-                    )
-                    plan = _Plan(integration, members, pinned, allowed, some, positions)
-        return plan
+        found, positions = list[Screened](), flat.unconstrain(some.values(engine))
+        bounding = bounding_units(observations, positions, units.of_elements)
+        hard = bounding | ~self._plain.passes(self._policy, allowed)
+        needs = Needs(hard, self._plain.ess < self._policy.even_ess, bounding)
+
+        separate = observations.additive and not observations.history
+        # A model that fails far from its draws, as by an index out of range, is not integrated.
+        with suppress(IndexError, ValueError, AssertionError), one_thread():
+            if separate and (hard.any() or flat.layout.discrete.any()):
+                plan = plan_integration(flat, units, positions, needs, kept, self._policy)
+                if plan is not None:
+                    where = observations, positions, units.of_elements, plan.integration.places
+                    hidden = bounding_units(*where) | pinning_units(*where)
+                    found = self._integrated(plan, some, positions, hidden, estimands, allowed)
+                    hard |= hidden | plan.labelled
+                    hard[[unit for part in found for unit in part.units]] = True
+        if not found:
+            hard |= pinning_units(observations, positions, units.of_elements)
+        blocks = [] if hard.all() else units.blocks(len(self._rest.rows), np.flatnonzero(~hard))
+        tasks = [partial(_weigh, units, self._rest, estimands, block) for block in blocks]
+        return found + self._map("Weighing the draws", engine, tasks)
 
     def _integrated(
-        self, plan: "_Plan", hidden: Array, estimands: Estimands, variance: float | None
+        self,
+        plan: Plan,
+        pilot: _Subsample,
+        positions: Array,
+        hidden: Array,
+        estimands: Estimands,
+        allowed: float | None,
     ) -> list[Screened]:
+        """``positions`` are the pilot's. The ``hidden`` units hold other variables in place too."""
         integration, engine = plan.integration, self._engine
-        trial = plan.positions[:: max(1, len(plan.positions) // _TRIAL_DRAWS)]
-        for nodes in plan.nodes:
-            one, other = (integration.log_densities(trial, nodes, offset) for offset in (0, 0.5))
-            noise = np.sqrt(np.mean((one - other) ** 2, axis=0)) / 2
-            if np.quantile(noise, 0.98) <= self._policy.quadrature_noise:
-                break
-        terms = integration.log_densities(plan.positions, nodes)
-        pilot = _Pilot.of(plan.pilot.tours, _in_columns(terms))
-        passed = pilot.passes(self._policy, variance and variance * len(self._rest.rows))
-        passed &= ~np.isin(plan.units, hidden)
-        if not passed.any():
+        terms = integration.log_densities(positions, plan.nodes)
+        tried = _Pilot.of(pilot.tours, _in_columns(terms))
+        if not (passed := tried.passes(self._policy, allowed) & ~hidden[plan.units]).any():
             return []
-        # Use only as many draws as the error calls for, unless more cost next to nothing.
-        count = _CHEAP_TERMS / integration.passes(nodes) / integration.size
-        count = max(count, _FEWEST_EFFECTIVE_DRAWS / pilot.ess[passed].min())
-        if variance is not None:
-            total = WeightColumns.of(plan.pilot.tours, -terms[:, passed]).log_mean_weights()
-            count = max(
-                count, len(terms) * np.sum(total.residuals.sum(axis=1) ** 2) / (variance + 1e-300)
-            )
-        some = self._rest.thinned(self._tours, max(count, _FEWEST_DRAWS), engine.rng("integrated"))
-        terms = integration.log_densities(engine.run.flat.unconstrain(some.values(engine)), nodes)
-        parts = _in_columns(terms[:, passed])
-        return [_estimate("move", plan.units[passed], some, parts, estimands)]
-
-
-class _Plan(NamedTuple):
-    """``integration`` numbers the ``units`` from zero, and can afford any of these ``nodes``.
-
-    ``labelled`` marks the units that have discrete effects. ``positions`` are the ``pilot``'s.
-    """
-
-    integration: Integration
-    units: Array
-    labelled: Array
-    nodes: list[int]
-    pilot: _Subsample
-    positions: Array
+        # Use only as many draws as the errors call for, unless more cost next to nothing.
+        counts = [_FEWEST_DRAWS, _FEWEST_EFFECTIVE_DRAWS / tried.ess[passed].min()]
+        counts.append(_CHEAP_TERMS / integration.passes(plan.nodes) / integration.size)
+        if allowed is not None:
+            total = WeightColumns.of(pilot.tours, -terms[:, passed]).log_mean_weights()
+            variance = len(terms) * np.sum(total.residuals.sum(axis=1) ** 2)
+            counts.append(len(self._rest.rows) * variance / allowed)
+        some = self._rest.thinned(self._tours, max(counts), engine.rng("integrated"))
+        terms = integration.log_densities(
+            engine.run.flat.unconstrain(some.values(engine)), plan.nodes
+        )
+        return [
+            _estimate("move", plan.units[passed], some, _in_columns(terms[:, passed]), estimands)
+        ]
 
 
 def left_over(units: Units, screened: list[Screened]) -> list[int]:
@@ -297,15 +244,6 @@ def _estimate(
         parts.append((sound, value, se, shapes))
     sound, value, se, shapes = (np.concatenate(part) for part in zip(*parts, strict=True))
     return Screened(route, units[sound], value[sound], se[sound], shapes[sound], residuals)
-
-
-def _shares(effects: Effects, unit: Array) -> Array:
-    """For each unit, the largest share that it has of the observations of any one effect."""
-    owner, count = effects.owner[: len(unit)], len(effects.places)
-    keys, sizes = np.unique((unit * count + owner)[owner >= 0], return_counts=True)
-    shares = np.zeros(unit.max() + 1)
-    np.maximum.at(shares, keys // count, sizes / np.bincount(owner[owner >= 0])[keys % count])
-    return shares
 
 
 def _in_columns(terms: Array) -> list[Array]:

@@ -56,7 +56,8 @@ def shape_by_moments(log_weights: Array) -> Array:
     """The Pareto shape k of each column's weights, from the variance and skew of their logarithms.
 
     If those are quadratic in a normal variable, their cumulants obey κ₃ = 3 k κ₂ - k³ / 2. This
-    solves that roughly, and is far less noisy than a fit to the tail of a few hundred draws.
+    smooth root of that is too high by at most a sixth, and is far less noisy than a fit to the tail
+    of a few hundred draws.
     """
     with np.errstate(all="ignore"):
         centred = log_weights - log_weights.mean(axis=0)

@@ -6,12 +6,16 @@ for runs of 4 × 1,000 draws. Errors are against quadrature: of the total, and t
 nutpie compiles one model with a mask in ``pm.Data``, and refits up to five of the flagged folds,
 from which their time is scaled up. ``each`` adds a compilation for every fold, as a wrapper that
 builds a model does.
+
+The name ``times`` gives only our own seconds, on lsat and on a Bambi model of epilepsy.
 """
 
 import argparse
 import logging
+import os
 import warnings
 from functools import cache
+from pathlib import Path
 
 import arviz as az
 import numpy as np
@@ -119,6 +123,32 @@ CASES = {
 }
 
 
+def epilepsy():
+    """Thall and Vail's counts of seizures, from ``epil.csv`` in the folder ``STUDIES``."""
+    import bambi
+
+    data = pd.read_csv(Path(os.environ["STUDIES"], "epil.csv")).eval("v = period - 2.5")
+    model = bambi.Model("y ~ trt*lbase + lage + v + (v|subject)", data, family="negativebinomial")
+    model.build()
+    return model
+
+
+def times(seeds):
+    """Ours alone. The first call on a model also builds its graphs."""
+    studies = {"lsat": (everyday.lsat, np.arange(1000))}
+    studies |= {"epilepsy": (epilepsy, "subject")} if "STUDIES" in os.environ else {}
+    for name, (build, groups) in studies.items():
+        model = build()
+        for seed in seeds:
+            trace = rg.sample(model=model, chains=4, cores=1, random_seed=seed, quiet=True)
+            for kind, by in {"row": None, "group": groups}.items():
+                found, seconds = timed(
+                    rg.loo, trace, by=by, model=model, cores=1, progressbar=False
+                )
+                error = str(found).partition("Monte Carlo SE of the elpd:")[2].strip()
+                print(f"{name} by {kind}: {seconds:.1f} s, {found.elpd:.1f} ± {error}", flush=True)
+
+
 def masked(model, name):
     """The model with a weight in ``pm.Data`` on each observation."""
     observed = model.rvs_to_values[model[name]].eval()
@@ -207,6 +237,8 @@ def main():
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
+        if "times" in options.names:
+            times(range(options.seeds))
         for name in (name for name in CASES if name.startswith(tuple(options.names or [""]))):
             print(name, flush=True)
             print(measure(*CASES[name](), range(options.seeds)).round(3).to_string(), flush=True)

@@ -1,9 +1,13 @@
 """The time and the peak memory of the whole process, on 100,000 observations and 4,000 draws.
 
 Run ``python -m tests.benchmarks.validation_memory`` on Linux. The draws are exact.
+With the argument ``growth`` it times ``loo`` by group on Poisson counts, and then at ten times the
+rows, groups and draws. Memory is then what the call itself allocates.
 """
 
 import resource
+import sys
+import tracemalloc
 from functools import partial
 
 import numpy as np
@@ -12,8 +16,22 @@ import pymc as pm
 import pymc_regen as rg
 from tests.benchmarks.what_if import timed
 from tests.synthetic import trace_of
+from tests.validation import Counts
 
 ROWS, GROUPS = 100_000, 12
+
+
+def growth():
+    for groups, size, draws in (200, 3, 500), (200, 30, 500), (2000, 3, 500), (200, 3, 5000):
+        case = Counts(rng := np.random.default_rng(0), groups, size)
+        call = partial(rg.loo, case.trace(rng, draws), by=case.group, model=case.model(), cores=1)
+        _, seconds = timed(call, progressbar=False)
+        tracemalloc.start()
+        call(progressbar=False)
+        peak = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        shape = f"{groups} groups of {size}, {4 * draws} draws"
+        print(f"{shape}: {seconds:.1f} s, {peak:.0f} MB", flush=True)
 
 
 def main():
@@ -40,4 +58,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    growth() if "growth" in sys.argv else main()

@@ -101,7 +101,7 @@ def test_k_folds_and_the_future(outliers):
 
 
 @pytest.mark.slow
-def test_groups_are_freed_by_a_local_map():
+def test_groups_are_freed_of_their_own_effects():
     result = rg.loo(LEVELS.trace(np.random.default_rng(2)), by="site", model=LEVELS.model())
     check(result, LEVELS.left_out(LEVELS.group))
     assert pointwise(result).site.values[0] == "<a>"
@@ -303,6 +303,7 @@ def test_groups_by_any_name(outliers):
         ({"folds": 41}, "only 40"),
         ({"folds": np.arange(40) % 2, "by": np.arange(40) // 2}, "splits a group"),
         ({"future": 40}, "below 40"),
+        ({"target_mcse": 0}, "target_mcse"),
         ({"future": 5, "folds": 2}, "not both"),
         ({"executor": "dask"}, "executor"),
         ({"model": None}, "Pass model="),

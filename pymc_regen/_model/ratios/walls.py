@@ -5,14 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_regen._estimators.integration import IMPOSSIBLE, adder
-from pymc_regen._model.joint_density import Values
 from pymc_regen._model.ranges import coordinate_ranges
 from pymc_regen._model.ratios.observations import Observations
 from pymc_regen._types import Array
 
-_PROBES, _DRAWS, _HELD = 384, 500, 2**21
-_OTHER_VALUES = 24
-#: A value is pinned if the draws reach it this much less often than they would without the unit.
+_PROBES, _OTHER_VALUES, _HELD = 384, 12, 2**21
+_NONE = np.empty(0, int)
+#: A unit pins a value that the draws reach this much less often than they would without it.
 _PINNING_RATIO = 20.0
 _NEGLIGIBLE = 1e-4
 
@@ -24,49 +23,53 @@ def stretched(positions: Array, fixed: Array, count: int, rng: np.random.Generat
     return np.where(fixed, draws, centre + stretch[:, None] * (draws - centre))
 
 
-def bounding_elements(
-    observations: Observations, values: Values, fixed: Array | None = None
+def bounding_units(
+    observations: Observations, positions: Array, unit: Array, fixed: Array = _NONE
 ) -> Array:
-    """The elements that bound the posterior, as the largest one does under Uniform(0, θ).
+    """Whether each unit bounds the posterior, as the largest value does under Uniform(0, θ).
 
     Each element rules out some of many points around the draws. It sets a bound unless another
-    rules out all of those and more. Bounds on the ``fixed`` coordinates are not looked for.
+    rules out all of those and more. ``unit`` has each element's. ``fixed`` coordinates stay.
     """
-    flat, positions = observations.flat, _some_positions(observations, values)
-    held = flat.layout.discrete.copy()
-    held[[] if fixed is None else fixed] = True
+    found, held = np.zeros(unit.max() + 1, bool), observations.flat.layout.discrete.copy()
+    held[fixed] = True
     points = stretched(positions, held, _PROBES, np.random.default_rng(0))
     # Few models have bounds, and the points that are furthest out show whether this one does.
     if not any(np.isneginf(part).any() for part in _terms(observations, points[-_PROBES // 8 :])):
-        return np.empty(0, int)
+        return found
     ruled_out = np.vstack([np.isneginf(part) for part in _terms(observations, points)])
-    counts, patterns, found = ruled_out.sum(axis=0), np.packbits(ruled_out.T, axis=1), []
+    counts, patterns = ruled_out.sum(axis=0), np.packbits(ruled_out.T, axis=1)
     left = np.argsort(-counts)[: np.count_nonzero(counts)]
     while len(left):
         within = ~np.any(patterns[left] & ~patterns[left[0]], axis=1)
-        found.append(left[within & (counts[left] == counts[left[0]])])
+        found[unit[left[within & (counts[left] == counts[left[0]])]]] = True
         left = left[~within]
-    return np.sort(np.concatenate(found))
+    return found
 
 
-def pinning_units(observations: Observations, values: Values, unit: Array, fixed: Array) -> Array:
-    """The units without which a discrete coordinate takes values that it hardly does with them.
+def pinning_units(
+    observations: Observations, positions: Array, unit: Array, fixed: Array = _NONE
+) -> Array:
+    """Whether a discrete coordinate takes values without each unit that it hardly does with it.
 
-    ``unit`` has each element's. One coordinate at a time is changed, unless it is ``fixed``.
+    One coordinate at a time is changed. The arguments are those of `bounding_units`.
     """
     flat, found = observations.flat, np.zeros(unit.max() + 1, bool)
     if not len(places := np.setdiff1d(np.flatnonzero(flat.layout.discrete), fixed)):
-        return np.flatnonzero(found)
-    positions, rng = _some_positions(observations, values), np.random.default_rng(0)
-    seen, sums = (positions.min(axis=0), positions.max(axis=0)), adder(unit, len(found))
-    # Values next to those that were seen are tried, and then ever further ones.
-    steps = np.rint(np.geomspace(1, 100, _OTHER_VALUES // 2))[:, None]
-    others = np.clip(np.vstack([seen[0] - steps, seen[1] + steps]), *coordinate_ranges(flat))
-    others = np.vstack([others, np.rint(np.linspace(*seen, _OTHER_VALUES // 2))])
+        return found
+    rng, sums = np.random.default_rng(0), adder(unit, len(found))
+    # The values that were seen are tried, those next to them, and then ever further ones.
+    low, high = positions.min(axis=0), positions.max(axis=0)
+    steps = np.geomspace(1, 100, _OTHER_VALUES)[:, None]
+    others = np.vstack([np.linspace(low, high, _OTHER_VALUES), low - steps, high + steps])
+    others = np.clip(np.rint(others), *coordinate_ranges(flat))
 
     def heights(points: Array) -> tuple[Array, Array]:
         """The log density, and each unit's part of it."""
-        terms = flat.terms(points)
+        try:
+            terms = flat.terms(points)
+        except IndexError:  # A variable with no stated range is an index.
+            terms = flat.terms(points := np.clip(points, low, high))
         own = np.fmax(np.vstack(list(_terms(observations, points))), IMPOSSIBLE)
         if observations.additive:
             terms[observations.name] = own.sum(axis=1)
@@ -74,7 +77,7 @@ def pinning_units(observations: Observations, values: Values, unit: Array, fixed
 
     tried = np.array([(place, value) for place in places for value in np.unique(others[:, place])])
     tried = np.repeat(tried, np.clip(_PROBES // len(tried), 2, 16), axis=0)
-    for part in np.array_split(tried, 1 + len(tried) * len(unit) // _HELD):
+    for part in np.array_split(tried, min(len(tried), 1 + len(tried) * len(unit) // _HELD)):
         points = positions[rng.integers(len(positions), size=len(part))]
         before, own_before = heights(points)
         points[np.arange(len(part)), part[:, 0].astype(int)] = part[:, 1]
@@ -84,13 +87,7 @@ def pinning_units(observations: Observations, values: Values, unit: Array, fixed
         # The first test is of what the value would add to the variance of the unit's weights.
         matters = (odds + ratio > 0) & (odds > np.log(_NEGLIGIBLE))
         found |= np.any(matters & (ratio > np.log(_PINNING_RATIO)), axis=1)
-    return np.flatnonzero(found)
-
-
-def _some_positions(observations: Observations, values: Values) -> Array:
-    flat = observations.flat
-    rows = np.linspace(0, len(values[flat.free_names[0]]) - 1, _DRAWS).astype(int)
-    return flat.unconstrain({name: array[rows] for name, array in values.items()})
+    return found
 
 
 def _terms(observations: Observations, positions: Array) -> Iterator[Array]:

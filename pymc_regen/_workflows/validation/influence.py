@@ -94,8 +94,8 @@ def influence(
         )
     watch = Watch(run, quantities)
     kept = _variables_behind(run.flat, list(watch.variables))
-    screening = Screening(scheduler, engine, units, MANY_QUESTIONS, kept)
-    screened = screening.estimates(partial(_shifts, watch.columns))
+    screening = Screening(scheduler, engine, units, MANY_QUESTIONS)
+    screened = screening.estimates(partial(_shifts, watch.columns), kept=kept)
     hard = left_over(units, screened)
     readings = scheduler.map(
         "Hard cases", engine, [partial(_read, watch, units, unit) for unit in hard]
