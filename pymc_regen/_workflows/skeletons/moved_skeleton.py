@@ -1,4 +1,4 @@
-"""A skeleton's runs, moved to values of the hyperparameters that plain weights do not reach."""
+"""A skeleton's runs, each ready to answer for other values of the hyperparameters."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -20,7 +20,7 @@ from pymc_regen._trace.read import Draws
 from pymc_regen._trace.write import GroupWriter
 from pymc_regen._types import Array
 
-_POLICY = replace(MANY_QUESTIONS, may_sample=False)
+POLICY = replace(MANY_QUESTIONS, may_sample=False)
 
 
 class MovedRuns:
@@ -39,8 +39,8 @@ class MovedRuns:
             engine = self._engine(run)
             changes = dict(zip(self._moving.names, point, strict=True))
             try:
-                target = engine.targets.asked(changes, None, _POLICY)
-                return engine.estimate(target, self._moving.label(point), _POLICY)
+                target = engine.targets.asked(changes, None, POLICY)
+                return engine.estimate(target, self._moving.label(point), POLICY)
             except ValueError:  # The draws cannot be moved, or the model is undefined there.
                 return None
 

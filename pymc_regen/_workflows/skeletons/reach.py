@@ -16,14 +16,15 @@ from pymc_regen._summaries.columns import Columns
 from pymc_regen._summaries.weight_checks import Health, WeightJudge
 from pymc_regen._trace.write import GroupWriter
 from pymc_regen._types import Array
-from pymc_regen._workflows.skeletons.moved_skeleton import MovedRuns
+from pymc_regen._workflows.skeletons.moved_skeleton import POLICY, MovedRuns
 from pymc_regen._workflows.skeletons.skeleton import Skeleton
 
 
 class SkeletonFamily:
     """Estimates at any point: the log Bayes factor over the first run, then the named means.
 
-    With ``moves``, a point that plain weights do not reach gets the nearest run's draws, moved.
+    With ``moves``, a point where the mixture's weights cannot stand alone is put as a question to
+    the nearest run.
     """
 
     def __init__(
@@ -59,8 +60,8 @@ class SkeletonFamily:
     def __call__(self, point: Array) -> Estimate:
         own = None if self._recomputed is None else _side_by_side(self._recomputed(point))
         estimate, mass = self._surface.at(self._density(point), own), self.mass(point)
-        if self._moved is not None and self._health(point, estimate).out_of_reach:
-            estimate = self._by_moving(self._moved, point) or estimate
+        if self._moved is not None and not self._stands_alone(point, estimate):
+            estimate = self._from_nearest_run(self._moved, point, estimate)
         if not mass.residuals.size:
             return estimate
         first = np.eye(1, len(estimate.value))
@@ -81,10 +82,24 @@ class SkeletonFamily:
             self._judged = estimate.weights, health._replace(too_few=health.too_few or lost)
         return self._judged[1]
 
-    def _by_moving(self, runs: MovedRuns, point: Array) -> Estimate | None:
-        """The nearest run's answer, which has been judged already. None if it has none."""
-        if (answer := runs.to(point, run := runs.nearest(point))) is None:
-            return None
+    def _stands_alone(self, point: Array, estimate: Estimate) -> bool:
+        """At a run's own point no weight exceeds the number of runs, and near it they are bounded
+        in effect. A lone run has no neighbour to vouch for any other point."""
+        weights, runs = estimate.weights.normalised, len(self._points)
+        if self._health(point, estimate).out_of_reach:
+            return False
+        if runs == 1:
+            return np.array_equal(point, self._points[0])
+        return bool(len(weights) * weights.max() <= POLICY.largest_weight * runs)
+
+    def _from_nearest_run(self, runs: MovedRuns, point: Array, plain: Estimate) -> Estimate:
+        """That run's answer, which has been judged already, unless the ``plain`` one is as good."""
+        health, answer = self._health(point, plain), runs.to(point, run := runs.nearest(point))
+        if answer is None:
+            lost = health.too_few or len(self._points) == 1
+            self._judged = plain.weights, health._replace(too_few=lost)
+        if answer is None or (answer.route == "weights" and not health.out_of_reach):
+            return plain
         values, density = answer.values, self.hyperparameters.density
         with self.hyperparameters.set_to(point):
             values = values | density.deterministics(

@@ -68,8 +68,8 @@ def sensitivity(
     normalise : bool, default True
         As in :func:`bayes_factor`. The hyperparameters may change the mass of a cut prior.
     route : {"auto", "weights"}, default "auto"
-        Whether to move the nearest run's draws, as :func:`what_if` does, to a point that plain
-        weights do not reach.
+        Whether a point at which plain weights cannot stand alone is put to the nearest run, as by
+        :func:`what_if` but with no new run. With one run, every point is. "weights" is faster.
 
     Returns
     -------
