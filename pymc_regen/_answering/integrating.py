@@ -42,6 +42,7 @@ def plan_integration(
     needs: Needs,
     kept: Collection[str],
     policy: Policy,
+    most_sets: int = 3,
 ) -> Plan | None:
     """None if no effects would repay their cost. ``kept`` variables are never integrated out."""
     terms = flat.kept(("terms", units.name), partial(DensityTerms, flat, units.name))
@@ -62,7 +63,7 @@ def plan_integration(
         number[: len(unit_of)] = np.where(members, np.cumsum(members) - 1, -1)[unit_of]
         with suppress(NotNestedError):
             integration = Integration(terms.near, number, [found[j] for j in tried])
-            if integration.passes(_NODES[0]) <= most:
+            if len(tried) <= most_sets and integration.passes(_NODES[0]) <= most:
                 chosen = tried
                 plan = Plan(integration, 0, np.flatnonzero(members), labelled[tried].any(axis=0))
     return plan and plan._replace(nodes=_nodes(plan.integration, positions, most, policy))

@@ -5,9 +5,9 @@ over folds that bias adds up. So the leading tours are a pilot, which chooses ea
 the other tours give the estimates.
 """
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
@@ -21,6 +21,7 @@ from pymc_regen._answering.units import Units
 from pymc_regen._estimators.folds import WeightColumns, shape_by_moments
 from pymc_regen._estimators.ratio import Estimate, Weights
 from pymc_regen._estimators.tours import Tours
+from pymc_regen._importance.weighted import WeightedDraws
 from pymc_regen._model.ratios.walls import bounding_units, pinning_units
 from pymc_regen._summaries.weight_checks import WeightJudge, is_harmless, nearly_even
 from pymc_regen._types import Array
@@ -32,6 +33,8 @@ Estimands: TypeAlias = Callable[[WeightColumns, Array], list[Estimate]]
 _PILOT_DRAWS, _FEWEST_PILOT_DRAWS = 1000, 50
 _FEWEST_DRAWS, _FEWEST_EFFECTIVE_DRAWS, _CHEAP_TERMS = 1000, 400, 1e7
 _COLUMNS = 256
+#: A model that fails far from its draws, as by an index out of range, is not integrated.
+_FAR_FAILURES = (IndexError, ValueError, AssertionError)
 #: Judged as one among so many, weights fail only with the largest Pareto k that is ever allowed.
 _LENIENT = 10**6
 
@@ -145,8 +148,7 @@ class Screening:
         needs = Needs(hard, self._plain.ess < self._policy.even_ess, bounding)
 
         separate = observations.additive and not observations.history
-        # A model that fails far from its draws, as by an index out of range, is not integrated.
-        with suppress(IndexError, ValueError, AssertionError), one_thread():
+        with suppress(*_FAR_FAILURES), one_thread():
             if separate and (hard.any() or flat.layout.discrete.any()):
                 plan = plan_integration(flat, units, positions, needs, kept, self._policy)
                 if plan is not None:
@@ -160,6 +162,35 @@ class Screening:
         blocks = [] if hard.all() else units.blocks(len(self._rest.rows), np.flatnonzero(~hard))
         tasks = [partial(_weigh, units, self._rest, estimands, block) for block in blocks]
         return found + self._map("Weighing the draws", engine, tasks)
+
+    def redrawn(self, hard: list[int], names: list[str]) -> Iterator[tuple[int, WeightedDraws]]:
+        """Answers for those ``hard`` units that only free their own elements of these variables.
+
+        The effects are integrated out of the weights, and then drawn anew from among the nodes.
+        """
+        run, units, policy = self._engine.run, self._units, self._policy
+        flat, tours, observations = run.flat, self._tours, self._engine.observations(units.name)
+        if not hard or not observations.additive:
+            return
+        positions, wanted = flat.unconstrain(run.values), np.isin(range(len(units)), hard)
+        where = observations, positions[self._pilot.rows], units.of_elements
+        needs, kept = Needs(wanted, wanted, bounding_units(*where)), {*flat.free_names} - {*names}
+        with suppress(*_FAR_FAILURES):
+            if (plan := plan_integration(flat, units, where[1], needs, kept, policy, 1)) is None:
+                return
+            fixed, judge = plan.integration.places, WeightJudge(tours, len(units))
+            wanted &= ~bounding_units(*where, fixed) & ~pinning_units(*where, fixed)
+            each = plan.integration.redrawn(positions, plan.nodes, self._engine.rng("redrawn"))
+            for unit, (terms, places, values) in zip(plan.units, each, strict=True):
+                light = _Pilot.of(tours, [terms[:, None]]).passes(policy, np.inf)
+                if (
+                    wanted[unit]
+                    and light & screen(WeightColumns.of(tours, -terms[:, None]), judge)[0]
+                ):
+                    moved = positions.copy()
+                    moved[:, places] = values
+                    own = flat.constrain(moved, flat.free_names)
+                    yield int(unit), WeightedDraws("move", run, own, -terms)
 
     def _integrated(
         self,
@@ -196,6 +227,16 @@ def left_over(units: Units, screened: list[Screened]) -> list[int]:
     """The units that need a question of their own."""
     done = np.concatenate([np.empty(0, int), *(part.units for part in screened)])
     return np.setdiff1d(np.arange(len(units)), done).tolist()
+
+
+def policy_after(screened: list[Screened], policy: Policy) -> Policy:
+    """For the units that are left over. Their plain weights get no second chance to look light.
+
+    If integrating has failed too, they change the shared variables, such as the scale of all
+    effects. A map of a few coordinates would then miss part of the target.
+    """
+    integrated = any(part.route == "move" for part in screened)
+    return replace(policy, plain_ess=np.inf, local_ess=np.inf if integrated else policy.local_ess)
 
 
 def screen(columns: WeightColumns, judge: WeightJudge) -> tuple[Array, Array]:

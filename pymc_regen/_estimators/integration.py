@@ -54,13 +54,17 @@ class _Level(NamedTuple):
 
 
 class _Sweep(NamedTuple):
-    """Each set of effects is first reached at the draws, which fix the ``angles`` of its nodes."""
+    """Each set of effects is first reached at the draws, which fix the ``angles`` of its nodes.
+
+    ``choose`` is shown each part's nodes, and their log weights without that part.
+    """
 
     terms: Terms
     positions: Array
     nodes: int
     offset: float
     angles: dict[int, Array]
+    choose: Callable[[Array, Array], None] | None
 
 
 class NotNestedError(ValueError):
@@ -105,7 +109,13 @@ class Integration:
         labels = (level.effects.labels for level in self._levels)
         return math.prod(len(own) if own else nodes + 3 * _refits(nodes) for own in labels)
 
-    def log_densities(self, positions: Array, nodes: int, offset: float = 0.0) -> Array:
+    def log_densities(
+        self,
+        positions: Array,
+        nodes: int,
+        offset: float = 0.0,
+        choose: Callable[[Array, Array], None] | None = None,
+    ) -> Array:
         """Each unit's log density given the other data and the shared variables: (draws, units).
 
         An ``offset`` moves the nodes by that share of their spacing, to test the quadrature.
@@ -115,14 +125,34 @@ class Integration:
         for start in range(0, len(positions), step):
             chunk = positions[start : start + step].copy()
             with np.errstate(all="ignore"):
-                sweep = _Sweep(self._terms_near(self.places, chunk), chunk, nodes, offset, {})
+                terms = self._terms_near(self.places, chunk)
+                sweep = _Sweep(terms, chunk, nodes, offset, {}, choose)
                 _, parts = self._integrate(len(self._levels), sweep)
             found[start : start + step] = (self._sum_units @ parts).T
         return found
 
+    def redrawn(
+        self, positions: Array, nodes: int, rng: np.random.Generator
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        """For each unit: its log density, the places of its effects, and draws of those without it.
+
+        There must be only one set of effects.
+        """
+        (level,), chunks = self._levels, []
+
+        def choose(values: Array, log_weights: Array) -> None:
+            picks = np.argmax(log_weights + rng.gumbel(size=log_weights.shape), axis=0)
+            chunks.append(np.take_along_axis(values, picks[None], 0)[0])
+
+        terms = self.log_densities(positions, nodes, choose=choose)
+        values, sums = np.hstack(chunks), self._sum_units
+        for own, parts in zip(terms.T, np.split(sums.indices, sums.indptr[1:-1]), strict=True):
+            parts = parts[parts < len(values)]
+            yield own, self.places[level.effect_of_part[parts]], values[parts].T
+
     def _integrate(self, depth: int, sweep: _Sweep) -> tuple[Array, Array]:
         """The terms and the units' parts, with the first ``depth`` sets integrated out."""
-        evaluate, positions, nodes, offset, angles = sweep
+        evaluate, positions, nodes, offset, angles, choose = sweep
         if not depth:
             terms = evaluate(positions)
             return terms, terms[self._rows]
@@ -133,11 +163,11 @@ class Integration:
             positions[:, effects.places] = np.transpose(values)
             return self._integrate(depth - 1, sweep)
 
-        def grid() -> Iterator[tuple[Array | float, Array, Array]]:
+        def grid() -> Iterator[tuple[Array | int, Array | float, Array, Array]]:
             first = None if depth in angles else at(drawn)
             angles.setdefault(depth, drawn)
             if effects.labels:
-                yield from ((0.0, *at(label)) for label in effects.labels)
+                yield from ((label, 0.0, *at(label)) for label in effects.labels)
                 return
             centre, scale = _normal_fit(lambda u: level.sum_terms @ at(u)[0], effects, nodes)
             scale = scale * _WIDTH * nodes**0.5
@@ -145,13 +175,17 @@ class Integration:
                 angles[depth] = np.arctan((drawn - centre) / scale) + np.pi * offset / nodes
             for node in range(nodes):
                 score = np.tan(angles[depth] + np.pi * node / nodes)
-                known = first if first and not (node or offset) else at(centre + scale * score)
-                yield np.log(scale * (1 + score**2)), *known
+                values = centre + scale * score
+                known = first if first and not (node or offset) else at(values)
+                yield values, np.log(scale * (1 + score**2)), *known
 
-        heights, rests = [], []
-        for log_width, terms, parts in grid():
+        tried, heights, rests = [], [], []
+        for values, log_width, terms, parts in grid():
+            tried.append(np.broadcast_to(values, drawn.shape))
             heights.append(level.sum_terms @ terms + log_width)
             rests.append(heights[-1][level.effect_of_part] - level.sum_parts @ parts)
+        if choose:
+            choose(np.array(tried)[:, level.effect_of_part], np.array(rests))
         whole = _log_sum(heights)
         own = whole[level.effect_of_part] - _log_sum(rests)
         return np.vstack([whole, terms[level.idle_terms]]), np.vstack(

@@ -131,6 +131,28 @@ def test_influence_integrates_what_it_does_not_watch(questions):
     assert (table["route"] == "move").sum() - len(questions) >= 8
 
 
+def test_influence_on_forty_bounds_themselves(questions):
+    rng, group = np.random.default_rng(0), np.repeat(np.arange(40), 5)
+    y = rng.uniform(0, rng.lognormal(0, 0.3, (40, 1)), (40, 5))
+    with pm.Model() as model:
+        top = pm.LogNormal("top", 0, 1, shape=40, initval=np.full(40, 9.0))
+        pm.Uniform("y", 0, top[group], observed=y.ravel())
+    below, ends = np.log(np.sort(y)[:, -2:]).T
+
+    def mean(end, rows):
+        return np.exp(0.5 - rows) * stats.norm.sf(end + rows - 1) / stats.norm.sf(end + rows)
+
+    def draw(count):
+        logs = stats.truncnorm.rvs(ends + 5, np.inf, -5, size=(count, 40), random_state=rng)
+        return {"top": np.exp(logs)}
+
+    table = rg.influence(held_trace(rng, draw), model=model, cores=1)
+    own = table.iloc[(5 * np.arange(40) + y.argmax(axis=1)) * 40 + np.arange(40)]
+    assert (abs(own["shift"] - mean(below, 4) + mean(ends, 5)) < 4 * own["mcse_shift"]).all()
+    assert own["shift_in_sd"].min() < -1
+    assert not questions
+
+
 def test_a_smaller_target_gets_more_draws_and_an_impossible_one_a_warning(monkeypatch):
     monkeypatch.setattr(screening, "_CHEAP_TERMS", 0)  # as in a large model
     case = Counts(np.random.default_rng(0))

@@ -12,7 +12,13 @@ from pytensor.graph.traversal import ancestors
 from pymc_regen._answering.changes import Without
 from pymc_regen._answering.executor import Scheduler
 from pymc_regen._answering.policy import MANY_QUESTIONS
-from pymc_regen._answering.reweighter import Reweighter, open_run, run_doubts
+from pymc_regen._answering.reweighter import (
+    Reweighter,
+    one_thread,
+    open_run,
+    run_doubts,
+    unanswered,
+)
 from pymc_regen._answering.screening import Screening, left_over
 from pymc_regen._answering.units import By, Units, units_of
 from pymc_regen._compat import Trace
@@ -96,10 +102,14 @@ def influence(
     kept = _variables_behind(run.flat, list(watch.variables))
     screening = Screening(scheduler, engine, units, MANY_QUESTIONS)
     screened = screening.estimates(partial(_shifts, watch.columns), kept=kept)
-    hard = left_over(units, screened)
-    readings = scheduler.map(
-        "Hard cases", engine, [partial(_read, watch, units, unit) for unit in hard]
-    )
+    hard, readings = left_over(units, screened), dict[int, Reading]()
+    with one_thread():
+        for unit, answer in screening.redrawn(hard, kept):
+            change = Without(units.name, units.elements([unit]))
+            readings[unit] = watch._read(change, len(units), answer)
+    hard = [unit for unit in hard if unit not in readings]
+    tasks = [partial(_read, watch, units, unit) for unit in hard]
+    readings |= zip(hard, scheduler.map("Hard cases", engine, tasks), strict=True)
 
     before, count = watch.before.value, quantities.scalars
     shared = run_doubts(run)
@@ -109,7 +119,7 @@ def influence(
     shift, error = np.empty((2, len(units), count))
     for part in screened:
         shift[part.units], error[part.units], routes[part.units] = part.value, part.se, part.route
-    for unit, reading in zip(hard, readings, strict=True):
+    for unit, reading in readings.items():
         shift[unit], error[unit] = reading.after - before, reading.mcse_shift
         routes[unit] = reading.route
         own = [a + b for a, b in zip(usual, reading.problems, strict=True)]
@@ -140,4 +150,9 @@ def _shifts(quantities: Array, columns: WeightColumns, rows: Array) -> list[Esti
 
 def _read(watch: Watch, units: Units, unit: int, engine: Reweighter) -> Reading:
     change = Without(units.name, units.elements([unit]))
-    return watch.ask(change, f"without {unit}", len(units), engine)
+    try:
+        return watch.ask(change, f"without {unit}", len(units), engine)
+    except RuntimeError as error:  # The sampler has failed. The other units keep their answers.
+        unknown = np.full(watch.columns.shape[1], np.nan)
+        failed = watch.of_the_run()._replace(route="sample", after=unknown, mcse_shift=unknown)
+        return failed._replace(problems=[[unanswered(error)] for _ in unknown])

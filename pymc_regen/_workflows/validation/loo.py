@@ -1,6 +1,7 @@
 """``rg.loo``: cross-validation in which every fold takes the cheapest route that works."""
 
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 from pymc_regen._answering.executor import Scheduler
 from pymc_regen._answering.policy import FOLDS
 from pymc_regen._answering.reweighter import Reweighter, open_run, run_doubts
-from pymc_regen._answering.screening import Screening, left_over
+from pymc_regen._answering.screening import Screening, left_over, policy_after
 from pymc_regen._answering.units import By, Units, units_of
 from pymc_regen._compat import Trace
 from pymc_regen._model.models import ModelLike
@@ -165,7 +166,8 @@ def _one_at_a_time(
 ) -> list[scores.Scores]:
     screening = Screening(scheduler, engine, units, FOLDS)
     screened = screening.estimates(scores.log_mean_weights, target_mcse or screening.default_mcse())
-    hard = [partial(scores.of_one_unit, units, unit) for unit in left_over(units, screened)]
+    policy = policy_after(screened, replace(FOLDS, among=len(units)))
+    hard = [partial(scores.of_one_unit, units, unit, policy) for unit in left_over(units, screened)]
     return [*map(scores.of_screened, screened), *scheduler.map("Hard folds", engine, hard)]
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-from pymc.exceptions import SamplingError
 
 from pymc_regen._answering.changes import Without
 from pymc_regen._answering.policy import FOLDS, Policy
@@ -60,13 +59,12 @@ def fitted_densities(units: Units, block: Array, engine: Reweighter) -> Array:
     return np.concatenate([_log_mean(part) for part in terms])
 
 
-def of_one_unit(units: Units, unit: int, engine: Reweighter) -> Scores:
-    """Leave out a unit whose plain weights have failed. They get no second chance to look light."""
-    tally, policy = _Tally(engine, np.array([unit])), replace(FOLDS, among=len(units), plain_ess=2)
+def of_one_unit(units: Units, unit: int, policy: Policy, engine: Reweighter) -> Scores:
+    tally = _Tally(engine, np.array([unit]))
     try:
         trained = _evidence(engine, *_without(engine, units, [unit], policy))
         tally.enter_ratio(0, _OF_ALL, trained)
-    except (SamplingError, NotConnectedError) as error:
+    except (RuntimeError, NotConnectedError) as error:
         tally.enter_failure(error)
     return tally.finished()
 
@@ -83,7 +81,7 @@ def of_a_fold(units: Units, fold: Fold, folds: int, engine: Reweighter) -> Score
                 if len(rest := np.setdiff1d(fold.left_out, fold.predicted[place])):
                     joined = _evidence(engine, *_without(engine, units, rest, policy))
                 tally.enter_ratio(place, joined, trained)
-    except (SamplingError, NotConnectedError) as error:
+    except (RuntimeError, NotConnectedError) as error:
         tally.enter_failure(error)
     return tally.finished()
 
