@@ -140,5 +140,5 @@ class Pool:
         log_weights = np.log(len(parents) / len(self._half)) - np.logaddexp(-plain, log_intensity)
         # A draw with no weight may lie where the target's variables are undefined.
         points[np.isneginf(log_weights)] = points[log_weights.argmax()]
-        values = flat.constrain(points[order, : flat.layout.size], flat.free_names)
+        values = flat.constrain(points[:, : flat.layout.size].take(order, axis=0), flat.free_names)
         return WeightedDraws("move", self._run, values, log_weights[order], parents[order])

@@ -16,8 +16,8 @@ from pymc_regen._types import Array
 
 #: The number of equally weighted draws that give the lines their directions and scales.
 DRAWS = 1000
-#: Lines go through the draws at these quantiles of the weights, as far as the policy allows.
-_STARTS = np.array([0.5, 0.9, 0.1])
+#: Lines go through the draws at these quantiles of the weights, the later ones if lines are few.
+_STARTS, _FEW_LINES = np.array([0.5, 0.9, 0.1]), 9
 _PRIOR_DRAWS = 32
 _SMALL_VARIABLE = 8
 #: A ratio's strength is found from its gradient in a model with more coordinates than this.
@@ -50,7 +50,7 @@ def search(
     else:
         places = _strongest_coordinates(target, draws, starts[0], ranges)
     places = places[: policy.most_lines]
-    starts = starts[: max(1, policy.most_lines // (2 * len(places) or 1))]
+    starts = starts[: max(1, _FEW_LINES // (len(places) or 1))]
     nodes = _prior_positions(target, values, places, rng)
     extra = {int(place): nodes[:, place] for place in places}
     try:

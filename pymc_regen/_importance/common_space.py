@@ -64,6 +64,12 @@ class CommonSpace:
         scale = 1 / (_DROPPED_SPREAD * positions[:, dropped].std(axis=0) + 1e-150)
         self._offset = np.r_[offset, -scale * positions[:, dropped].mean(axis=0)][self._moved]
         self._slope = np.r_[slope, scale][self._moved]
+        # Most questions keep the base's coordinates, and then large arrays need not be copied.
+        self._unchanged = (
+            np.array_equal(source, np.arange(base.layout.size))
+            and not (discrete.any() or self._offset.any())
+            and bool(np.all(self._slope == 1))
+        )
         #: Of the step from z to a point.
         self.log_jacobian = float(np.log(self._slope).sum())
 
@@ -75,6 +81,8 @@ class CommonSpace:
 
     def join(self, positions: Array, rng: np.random.Generator) -> Array:
         """The base's draws as values of z."""
+        if self._unchanged:
+            return positions
         noise = rng.standard_t(self._dof, (len(positions), self.size - len(self._continuous)))
         return np.hstack([positions[:, self._continuous], noise])
 
@@ -90,12 +98,16 @@ class CommonSpace:
 
     def base_positions(self, z: Array, points: Array) -> Array:
         """The base's unconstrained vectors at z, with the discrete values of the points."""
+        if self._unchanged:
+            return z
         positions = np.empty((len(z), self._base_size))
         positions[:, self._continuous] = z[:, : len(self._continuous)]
         positions[:, self._discrete_source] = points[:, self._discrete]
         return positions
 
     def points(self, z: Array, discrete: Array) -> Array:
+        if self._unchanged:
+            return z
         points = np.empty((len(z), self.size + len(self._discrete)))
         points[:, self._moved], points[:, self._discrete] = self._offset + self._slope * z, discrete
         return points
@@ -107,10 +119,10 @@ class CommonSpace:
         return points[:, self._discrete]
 
     def z_of(self, points: Array) -> Array:
-        return (points[:, self._moved] - self._offset) / self._slope
+        return points if self._unchanged else (points[:, self._moved] - self._offset) / self._slope
 
     def gradient_in_z(self, gradients: Array) -> Array:
-        return self._slope * gradients[:, self._moved]
+        return gradients if self._unchanged else self._slope * gradients[:, self._moved]
 
 
 def shared_variables(base: FlatModel, target: FlatModel) -> list[str]:

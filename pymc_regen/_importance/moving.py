@@ -72,8 +72,7 @@ class Transport:
         return Moved(points, target, np.where(log_weights < np.inf, log_weights, -np.inf))
 
     def logp(self, points: Array) -> Array:
-        dropped = points[:, self.size :]
-        own = self._target.logp(points[:, : self.size])
+        dropped, own = points[:, self.size :], self._target.logp(points[:, : self.size])
         return own - np.sum(dropped**2 + np.log(2 * np.pi), axis=1) / 2
 
     def gradient(self, points: Array) -> Array:
@@ -89,7 +88,8 @@ class Transport:
             return space.base_positions(z, points), log_change
 
         positions, log_change = self._by_half(one, half, points)
-        log_moved = self._base.logp(np.nan_to_num(positions)) + log_change
+        log_change[~np.isfinite(positions).all(axis=1)] = -np.inf
+        log_moved = self._base.logp(np.where(np.isfinite(positions), positions, 0)) + log_change
         return np.where(log_moved < np.inf, log_moved, -np.inf)
 
     def whiten(self, points: Array, half: Array) -> Array:
@@ -197,7 +197,7 @@ class Mover:
         small = [block for block in blocks(flat).values() if len(block) <= _SMALL_VARIABLE]
         likely, maps = np.concatenate([np.empty(0, int), *sorted(small, key=len)]), []
         for rows, gradients, _ in self._samples[::-1]:
-            some = slice(None, None, max(1, len(rows) // _FIT_ROWS))
+            some = np.linspace(0, len(rows) - 1, min(len(rows), _FIT_ROWS)).astype(int)
             x = self._positions[rows[some]]
             changes = ratio.add_gradient(x, np.zeros_like(x))
             if (local := fit_local_map(x, gradients[some], changes, likely)) is None:

@@ -65,14 +65,14 @@ class Kernel:
         need = np.array([line.bias + (line.peak is not None) for line in lines])
         self._chances = np.minimum(need, 0.1) + 1e-3
         self._chances /= self._chances.sum()
-        # Without gradients, jumps are the only moves.
-        wanted = np.count_nonzero(need > 1e-3) if densities.whitened else len(lines)
-        self._jumps = min(max(wanted, 2), _MOST_JUMPS, len(lines))
+        self._jumps = min(max(np.count_nonzero(need > 1e-3), 2), _MOST_JUMPS, len(lines))
+        # In one dimension a jump draws from the target's own profile, and nothing would add to it.
+        self._follows_gradient = densities.whitened > bool(lines)
         self._step = min(0.9, 1.2 * max(densities.whitened, 1) ** -0.25)
 
     def tune(self, points: Array, logp: Array, half: Array) -> None:
         """Halve the step size until trajectories from these points, which are dropped, pass."""
-        for _ in range(_MOST_HALVINGS if self.densities.whitened else 0):
+        for _ in range(_MOST_HALVINGS if self._follows_gradient else 0):
             if np.mean(self.trajectory(points, logp, half)[1] != logp) >= _LEAST_ACCEPTANCE:
                 return
             self._step /= 2
@@ -89,7 +89,7 @@ class Kernel:
 
     def trajectory(self, points: Array, logp: Array, half: Array) -> tuple[Array, Array]:
         densities, rng = self.densities, self.rng
-        if not densities.whitened:
+        if not self._follows_gradient:
             return points, logp
 
         def force(at: Array) -> Array:

@@ -7,6 +7,7 @@ from functools import cached_property, partial, reduce
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
 from pytensor.graph import Apply, FunctionGraph, Op, Variable
 from pytensor.graph.replace import vectorize_graph
@@ -21,6 +22,11 @@ from scipy import sparse
 
 from pymc_regen._model.graphs import held_value, rewritten
 from pymc_regen._types import Array
+
+try:
+    from pytensor.compile.rewriting import inline_ofg_node
+except ImportError:  # PyTensor 2
+    from pytensor.tensor.rewriting.ofg import inline_ofg_node
 
 Function = Callable[..., list[Array]]
 
@@ -104,6 +110,12 @@ def _use_whole_batches(fgraph: FunctionGraph, node: Apply) -> list[Variable] | N
     if plain and fixed and parts.type.ndim == first.type.ndim and "float" in first.type.dtype:
         return [_WholeBatch("add at", node.outputs[0].type)(*node.inputs)]
     return None
+
+
+@node_rewriter([OpFromGraph])
+def _inline(fgraph: FunctionGraph, node: Apply) -> list[Variable]:
+    """An inner graph, such as that of a mixture's logsumexp, would be run draw by draw."""
+    return inline_ofg_node(node)
 
 
 class _LenientElemwise(Elemwise):
@@ -193,7 +205,8 @@ class Vectorised:
     def _batched(self) -> Function | None:
         batched = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in self._inputs]
         try:
-            outputs = vectorize_graph(self.outputs, dict(zip(self._inputs, batched, strict=True)))
+            graph = rewritten(self.outputs, _inline)
+            outputs = vectorize_graph(graph, dict(zip(self._inputs, batched, strict=True)))
         except (NotImplementedError, ValueError, TypeError):
             return None
         outputs = [
