@@ -49,6 +49,9 @@ def search(
         places = _changed_coordinates(target, starts[0, :size], values, example)
     else:
         places = _strongest_coordinates(target, draws, starts[0], ranges)
+    # Jumps along lines are all that moves a discrete coordinate in the target's tours.
+    if len(discrete := np.flatnonzero(flat.layout.discrete)) <= _SMALL_VARIABLE:
+        places = np.r_[places, np.setdiff1d(discrete, places)]
     places = places[: policy.most_lines]
     starts = starts[: max(1, _FEW_LINES // (len(places) or 1))]
     nodes = _prior_positions(target, values, places, rng)
