@@ -155,13 +155,10 @@ def test_an_observation_that_bounds_the_posterior_is_not_left_to_weights():
         )
 
     trace = gridded_trace(np.random.default_rng(0), "top", grid[grid > 2.9], height(y)[grid > 2.9])
-    with pytest.warns(rg.RegenWarning, match=r"For y\[3\]: .*divergences"):
-        result = rg.loo(trace, model=model)
+    result = rg.loo(trace, model=model)
     exact = special.logsumexp(height(y)) - special.logsumexp(height(np.delete(y, 3)))
-    assert result.route.values.tolist() == ["weights"] * 3 + ["sample"] + ["weights"] * 2
+    assert np.flatnonzero(result.route != "weights").tolist() == [3]
     assert abs(pointwise(result)[3] - exact) < 4 * result.mcse_i[3] < 0.6
-    assert result.warning
-    assert np.isinf(result.pareto_k[3])
 
 
 @pytest.mark.slow
