@@ -4,13 +4,15 @@ Run ``python -m tests.benchmarks.what_if [NAME ...]``. For each seed the base is
 chains of 1,000 draws, the question is asked, and nutpie refits the edited model at the same length
 (``pm.sample`` does where there is a discrete variable). All of it runs on one core.
 
+- ``seconds`` and ``refit`` are CPU times once all is compiled, and ``speed`` is their ratio.
 - ``worst z`` compares each free scalar's mean with that of all the refits that converged.
 - ``ESS`` is the median, over the free scalars, of the answer's effective draws over the run's.
 - ``gain`` is the CPU time that a refit needs for our error on the shift, over ours: its time ×
   (the variance of the run's mean + that of the refit's) / the variance of our shift / our time. It
   is the median over the quantities that the question is about. Compilation is left out of both,
   and nothing is charged for the longer base run that the refit would also need.
-- ``cold`` is the first call, which builds and compiles the target's functions.
+- ``first`` is the first call, which builds the target's functions and ``compiles`` so many models.
+  ``first refit`` includes nutpie's compilation. Give PyTensor an empty cache to compare them.
 """
 
 import argparse
@@ -20,6 +22,7 @@ from collections.abc import Callable
 from functools import cache, partial
 from time import process_time
 from typing import NamedTuple
+from unittest import mock
 
 import arviz as az
 import numpy as np
@@ -28,6 +31,7 @@ import pymc as pm
 from threadpoolctl import threadpool_limits
 
 import pymc_regen as rg
+from pymc_regen._model.jit import CompiledModel
 from tests import everyday
 from tests.models import benchmark_model, load_data
 
@@ -168,12 +172,14 @@ def means_and_errors(trace, names):
 
 def measure(question, seeds, with_refit):
     model = base_model(question.base)
-    target = rg.edit_model(model, **question.ask())
-    names = [rv.name for rv in target.free_RVs]
     ask = partial(rg.what_if, model=model, progressbar=False)
     rows, tables, refits = [], [], []
-    refit = refitter(target, question.base.startswith(LOW_RANK)) if with_refit else None
-    cold = timed(ask, base_run(question.base, seeds[0]), **question.ask())[1]
+    run, build = base_run(question.base, seeds[0]), CompiledModel.__init__
+    with mock.patch.object(CompiledModel, "__init__", autospec=True, side_effect=build) as built:
+        first = timed(ask, run, **question.ask())[1]
+    target = rg.edit_model(model, **question.ask())
+    names, low_rank = [rv.name for rv in target.free_RVs], question.base.startswith(LOW_RANK)
+    refit, compiling = timed(refitter, target, low_rank) if with_refit else (None, np.nan)
     for seed in seeds:
         run = base_run(question.base, seed)
         result, seconds = timed(ask, run, **question.ask())
@@ -187,6 +193,7 @@ def measure(question, seeds, with_refit):
         }
         if refit:
             trace, spent = refit(seed + 1)
+            row["refit"] = spent
             rhat = az.rhat(trace, var_names=names)
             if max(rhat[name].max() for name in names) > 1.1:
                 print(f"    the refit with seed {seed + 1} did not converge", flush=True)
@@ -194,22 +201,22 @@ def measure(question, seeds, with_refit):
                 continue
             refits.append(means_and_errors(trace, names))
             both = change["mcse_before"] ** 2 + means_and_errors(trace, question.about)[1] ** 2
-            row |= {
-                "refit": spent,
-                "gain": (both / change["mcse_shift"] ** 2).median() * spent / seconds,
-            }
+            row["gain"] = (both / change["mcse_shift"] ** 2).median() * spent / seconds
         if row["route"] == "sample" or row["warned"]:
             print("   ", result.attrs["reason"], *rg.diagnose(result, names).problems, flush=True)
         rows.append(row)
     found = pd.DataFrame(rows)
     summary = {"route": "/".join(found["route"].unique()), "warned": found["warned"].sum()}
     summary |= {"ESS": found["ESS"].median(), "least ESS": found["ESS"].min()}
-    summary |= {"cold": cold, "seconds": found["seconds"].median()}
+    summary |= {"first": first, "compiles": built.call_count, "seconds": found["seconds"].median()}
+    if refit:
+        speed, spent = found["refit"] / found["seconds"], found["refit"].median()
+        summary |= {"refit": spent, "first refit": compiling + spent}
+        summary |= {"speed": speed.median(), "least speed": speed.min()}
     if refits:
         mean, error = np.mean(refits, axis=0)[0], np.linalg.norm(refits, axis=0)[1] / len(refits)
         scores = [abs(t["mean"] - mean) / np.hypot(t["mcse_mean"], error) for t in tables]
         summary |= {
-            "refit": found["refit"].median(),
             "worst z": np.max(scores),
             "scalars": len(mean),
         }
@@ -238,6 +245,12 @@ def main():
     table = pd.DataFrame.from_dict(results, orient="index")
     print(table.round(2).to_string())
     if "gain" in table:
+        print(
+            f"speed: median {table['speed'].median():.1f}, worst {table['least speed'].min():.2f}"
+        )
+        print(f"most seconds slower than a refit: {(table['seconds'] - table['refit']).max():.2f}")
+        first = table["first refit"] / table["first"]
+        print(f"speed of first calls: median {first.median():.1f}, worst {first.min():.2f}")
         print(f"gain: median {table['gain'].median():.1f}, worst {table['least gain'].min():.2f}")
 
 

@@ -1,7 +1,7 @@
-"""How the time and memory of ``rg.what_if`` grow with the rows and the parameters.
+"""How the time and memory of ``rg.what_if`` grow with the rows, parameters and draws.
 
 Run ``python -m tests.benchmarks.what_if_scaling``. The model has a normal effect for each group,
-and its 4,000 exact draws are moved to a tighter prior and Student-t noise. ``density`` is the time
+and four chains of exact draws are moved to a tighter prior and Student-t noise. ``density`` is the time
 that PyMC's own function takes for the target's log density at those draws. Memory is the peak that
 NumPy and Python allocate during the call, the result included. Compilation is left out.
 """
@@ -19,24 +19,30 @@ from threadpoolctl import threadpool_limits
 import pymc_regen as rg
 from tests.synthetic import trace_of
 
-SIZES = [(4_000, 200), (40_000, 200), (4_000, 2_000), (40_000, 2_000)]
+SIZES = [
+    (4_000, 200, 1_000),
+    (40_000, 200, 1_000),
+    (4_000, 2_000, 1_000),
+    (40_000, 2_000, 1_000),
+    (4_000, 200, 10_000),
+]
 CHANGES = {"sd": 0.8, "y": lambda mu: pm.StudentT.dist(50, mu=mu, sigma=1)}
 
 
-def fit(rows, groups, rng):
+def fit(rows, groups, length, rng):
     group = np.arange(rows) % groups
     y = rng.normal(size=groups)[group] + rng.normal(size=rows)
     with pm.Model() as model:
         effect = pm.Normal("effect", 0, pm.Data("sd", 1.0), shape=groups)
         pm.Normal("y", effect[group], 1, observed=y)
     precision = 1 + rows / groups
-    draws = rng.normal(np.bincount(group, y) / precision, precision**-0.5, (4, 1000, groups))
+    draws = rng.normal(np.bincount(group, y) / precision, precision**-0.5, (4, length, groups))
     return model, draws
 
 
-def measure(rows, groups):
+def measure(rows, groups, length):
     rng = np.random.default_rng(0)
-    model, draws = fit(rows, groups, rng)
+    model, draws = fit(rows, groups, length, rng)
     run = trace_of({"effect": (["group"], draws)}, np.ones(draws.shape[:2], dtype=bool))
 
     def ask():
@@ -63,7 +69,7 @@ def measure(rows, groups):
         "what_if, s": seconds,
         "draws, MB": draws.nbytes / 1e6,
         "peak, MB": peak / 1e6,
-        "reason": result.attrs["reason"],
+        "draws": result["weighted_stats"]["log_weight"].size,
     }
 
 
