@@ -68,6 +68,12 @@ def with_remedy(found: Problem, remedy: str) -> Problem:
     return problem(found.kind, found.subject, found.removesuffix(f": {found.remedy}."), remedy)
 
 
+def as_clause(found: Problem) -> str:
+    """The cause alone, to go inside another sentence."""
+    cause = found.removesuffix(f": {found.remedy}.")
+    return cause[0].lower() + cause[1:]
+
+
 def located(place: str, problems: Iterable[Problem]) -> list[Problem]:
     """The same problems, said to lie in one of several runs or stages."""
     return [Problem(f"{place}: {p}", p.kind, p.subject, p.remedy) for p in problems]

@@ -2,14 +2,19 @@
 
 import logging
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 from pymc.exceptions import SamplingError
 
+from pymc_regen._answering.plain import lines_through
+from pymc_regen._answering.policy import Policy
+from pymc_regen._answering.search import mode_problem
 from pymc_regen._compat import Trace
 from pymc_regen._importance.common_space import shared_variables
 from pymc_regen._importance.runs import Run
+from pymc_regen._importance.target import Target
 from pymc_regen._importance.values import some_columns
 from pymc_regen._importance.weighted import WeightedDraws
 from pymc_regen._model.flat_model import FlatModel
@@ -32,68 +37,102 @@ _STRETCHES = np.outer(2.0 ** np.arange(1, 8), [1, -1]).ravel()
 _TOO_SHORT = ("few_tours", "uneven_tours")
 
 
-def by_sampling(
-    base: Run,
-    target: FlatModel,
-    starts: Array,
-    target_mcse: TargetMcse,
-    rng: np.random.Generator,
-    show: bool,
-    cores: int,
-) -> WeightedDraws:
-    """A run as long as the base's, from the given unconstrained starts, and longer if need be.
+@dataclass(frozen=True)
+class NewRuns:
+    """Runs of a target that are as long as the ``base``, and longer if need be."""
 
-    One more pilot starts where a refit's would, so that it sees what a refit would see.
-    """
-    _log.info("Compiling and sampling the target...")
-    if not np.isfinite(logp := target.logp_batch(starts) if len(starts) else np.empty(0)).any():
-        logp = target.logp_batch(starts := _starts_at_the_base(base, target))
-        starts, logp = (array[np.isfinite(logp)][:STARTS] for array in (starts, logp))
-    points = list(starts[np.isfinite(logp)])
-    tune = _WARM_TUNE if len(points) >= STARTS else 1000
-    try:
-        points += target.starts(rng, max(1, STARTS + 1 - len(points)))
-    except SamplingError:
-        if not points:
-            raise
-    chains = max(2, base.draws.shape[0])
-    draws = int(np.clip(base.draws.tours.draws // chains, _FEWEST_DRAWS, _MOST_DRAWS))
+    base: Run
+    policy: Policy
+    rng: np.random.Generator
+    target_mcse: TargetMcse
+    show: bool
+    cores: int
 
-    def attempt(tune: int, target_accept: float | None) -> tuple[WeightedDraws, int]:
+    def of(self, target: Target, starts: Array | None) -> WeightedDraws:
+        """A run from the given positions, and another if a search finds mass that it missed."""
+        _log.info("Compiling and sampling the target...")
+        model, flat, whole = target.model, target.flat, target.as_whole_model()
+        starts = _possible(model, starts, flat, self.base)
+        for _ in range(2):
+            found = self._careful_if_need_be(model, starts)
+            draws, peaks, missed = model.unconstrain(found.values), {}, {}
+            with np.errstate(all="ignore"):
+                lines = lines_through(found, self.base, whole, self.policy, self.rng)
+            for line in lines:
+                mass, point = line.unvisited(draws)
+                if mass * len(draws) > self.policy.missed_draws:
+                    missed[line.place] = line
+                if point is not None and (point is line.peak or missed.get(line.place) is line):
+                    peaks[line.place] = point
+            # A mode that had a pilot has been weighed, and may rightly have got no draw.
+            if not missed and (not peaks or len(starts) > STARTS):
+                return found
+            starts = np.array([*draws[:: len(draws) // STARTS + 1], *peaks.values()])
+        remedy = "use route='move', or sample the target with a pilot in each mode"
+        return replace(found, found=[mode_problem(model, list(missed.values()), remedy)])
+
+    def _careful_if_need_be(self, model: FlatModel, starts: Array) -> WeightedDraws:
+        """One more pilot starts where a refit's would, so that it sees what a refit would see."""
+        points = list(starts)
+        try:
+            points += model.starts(self.rng, max(1, STARTS + 1 - len(points)))
+        except SamplingError:
+            if not points:
+                raise
+        first = self._sampled(model, points, _WARM_TUNE if len(starts) >= STARTS else 1000, None)
+        if _faults(first):
+            accept = _CAREFUL_ACCEPT if model.has_gradient else None
+            return min(self._sampled(model, points, _CAREFUL_TUNE, accept), first, key=_faults)
+        return first
+
+    def _sampled(
+        self, model: FlatModel, starts: list[Array], tune: int, accept: float | None
+    ) -> WeightedDraws:
+        base, target_mcse = self.base, self.target_mcse
+        chains = max(2, base.draws.shape[0])
+        draws = int(np.clip(base.draws.tours.draws // chains, _FEWEST_DRAWS, _MOST_DRAWS))
         with quietly(True):
             trace = sample(
                 draws if target_mcse is None else draws * chains,
                 tune=tune,
                 chains=chains,
-                cores=cores,
+                cores=self.cores,
                 # Deterministics are computed afterwards, and may be as large as the data.
-                var_names=target.free_names if target_mcse is None and not target.bambi else None,
-                model=target,
-                initvals=[target.layout.unravel(point) for point in points],
+                var_names=model.free_names if target_mcse is None and not model.bambi else None,
+                model=model,
+                initvals=[model.layout.unravel(start) for start in starts],
                 pilot_spread=0,
-                target_accept=target_accept,
+                target_accept=accept,
                 target_mcse=target_mcse,
-                random_seed=rng,
-                progressbar=show,
+                random_seed=self.rng,
+                progressbar=self.show,
             )
-        answer = _unweighted(trace, target)
+        answer = _unweighted(trace, model)
         for _ in range(_DOUBLINGS):
             short = any(p.kind in _TOO_SHORT for p in answer.problems())
             if not (short or _smallest_ess(answer.run) < _smallest_ess(base) / 4):
                 break
-            answer = _unweighted(extended(answer.run, None, show, cores), target)
-        return answer, len(answer.problems() or answer.variable_problems())
-
-    first = attempt(tune, None)
-    if not first[1]:
-        return first[0]
-    second = attempt(_CAREFUL_TUNE, _CAREFUL_ACCEPT if target.has_gradient else None)
-    return min(second, first, key=lambda tried: tried[1])[0]
+            answer = _unweighted(extended(answer.run, None, self.show, self.cores), model)
+        return answer
 
 
 def extended(run: Run, draws: int | None, show: bool, cores: int) -> Trace:
     with quietly(True):
         return extend(run.trace, draws, model=run.flat, cores=cores, progressbar=show)
+
+
+def _faults(answer: WeightedDraws) -> int:
+    return len(answer.problems() or answer.variable_problems())
+
+
+def _possible(model: FlatModel, starts: Array | None, flat: FlatModel, base: Run) -> Array:
+    """Those ``starts``, which are positions of ``flat``, that the model allows. Or else others."""
+    if starts is not None:
+        starts = model.unconstrain(flat.constrain(starts, flat.free_names))
+        if (allowed := np.isfinite(model.logp_batch(starts))).any():
+            return starts[allowed]
+    starts = _starts_at_the_base(base, model)
+    return starts[np.isfinite(model.logp_batch(starts))][:STARTS]
 
 
 def _starts_at_the_base(base: Run, target: FlatModel) -> Array:

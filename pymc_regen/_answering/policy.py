@@ -37,7 +37,7 @@ class Policy:
     few_coordinates: int = 4
     #: The fewest draws of the target that are pooled with moved ones, and their least share.
     target_draws: int = 300
-    target_share: float = 0.1
+    target_share: float = 0.05
     #: Draws of the target make up for what the moved draws' relative ESS lacks of this.
     wanted_ess: float = 0.6
     #: Unreached regions that could bias a mean by this much must get so many draws of the target.
@@ -49,6 +49,8 @@ class Policy:
     #: moved draws are too poor a re-entry density.
     longest_tour: int = 200
     longest_return: int = 40
+    #: A new run has missed a region if so many of its draws are due there, and none is.
+    missed_draws: int = 15
 
     #: The share of the tours that choose the routes of many left-out units, and estimate nothing.
     pilot_share: float = 0.25

@@ -10,6 +10,7 @@ is a known constant, and no ratio of normalising constants has to be estimated f
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -17,12 +18,12 @@ from scipy import special
 from pymc_regen._answering import search
 from pymc_regen._answering.new_run import STARTS
 from pymc_regen._answering.policy import Policy
-from pymc_regen._display import listing
 from pymc_regen._importance.moving import Moved, NotMovableError, Transport, capped_efficiency
 from pymc_regen._importance.runs import Run
 from pymc_regen._importance.target import Target
 from pymc_regen._importance.weighted import WeightedDraws
 from pymc_regen._kernels.target_tours import Kernel, Visits, entering, run_tours
+from pymc_regen._problems import Problem, as_clause, problem
 from pymc_regen._trace.reweighted import systematic_resample
 from pymc_regen._transport.between.lines import Searched, by_coordinate
 from pymc_regen._types import Array
@@ -33,6 +34,7 @@ _TUNING_DRAWS = 32
 #: From a separate mode: the number of trial tours, and the trajectories that let each settle.
 _TRIAL_TOURS, _SETTLING = 8, 6
 _MOST_DRAWS = 12  # of the target, for each draw of the base
+_SAMPLE = "use route='sample'"
 
 
 class Pool:
@@ -70,18 +72,34 @@ class Pool:
         peaks = {line.place: line.peak for line in self._lines if line.peak is not None}.values()
         self.starts = np.array([*draws[:: len(draws) // STARTS + 1], *peaks])[:, : transport.size]
 
-    def answers(self) -> Iterator[WeightedDraws]:
-        """The pooled draws, and then the same with as many more of the target as the base has."""
+    def answers(self, insisted: bool) -> Iterator[WeightedDraws]:
+        """The pooled draws, and then the same with as many more of the target as the base has.
+
+        Where tours cannot serve, this raises `NotMovableError`, unless ``insisted`` on.
+        """
+
+        def note(found: list[Problem]) -> None:
+            if found and not insisted:
+                raise NotMovableError(as_clause(found[0]))
+            problems.extend(found)
+
+        problems: list[Problem] = []
         moved, count = self._moved, len(self._half)
         some = self._rows[:: len(self._rows) // _TUNING_DRAWS]
         self._kernel.tune(moved.points[some], moved.logp[some], self._half[some])
-        self._check_returns()
+        note(self._mode_problems())
         parts = [Visits(np.arange(count), moved.points, moved.log_weights, moved.points[:0])]
         shares = 0.0
         for share in self._share(), 1.0:
             parts.append(self._tours(share))
             shares += share
-            yield self._pooled(parts, np.log(shares) - self._log_mean)
+            if len(left := parts[-1].left):
+                self.starts = np.vstack([self.starts, left[:1, : self.starts.shape[1]]])
+                cause = "The target's tours stay too long where no moved draw is"
+                note([problem("long_tour", "tours", cause, _SAMPLE)])
+            yield replace(self._pooled(parts, np.log(shares) - self._log_mean), found=problems)
+            if problems:
+                return
 
     def _share(self) -> float:
         """The number of draws of the target that are wanted, over that of the moved ones."""
@@ -91,7 +109,7 @@ class Pool:
             max(policy.target_draws / count, policy.target_share, policy.wanted_ess - ess), 1
         )
         # Roughly the error of a shift, in standard deviations.
-        error = np.sqrt((1 / max(ess, 0.01) - 1 + policy.target_share) / count)
+        error = np.sqrt((1 / max(ess, 0.01) - 1 + usual) / count)
         missed = [
             mass
             for mass, bias in by_coordinate(self._lines).values()
@@ -109,18 +127,15 @@ class Pool:
         starts = moved.points[rows], moved.logp[rows], self._half[rows]
         limits = policy.longest_tour, _MOST_DRAWS * len(self._half)
         visits = run_tours(self._kernel, *starts, log_k, *limits)
-        if len(visits.left):
-            self.starts = np.vstack([self.starts, visits.left[:1, : self.starts.shape[1]]])
-            raise NotMovableError("the target's tours stay too long where no moved draw is")
         return visits._replace(starts=rows[visits.starts])
 
-    def _check_returns(self) -> None:
-        """Make sure that tours reach each separate mode often enough to be seen there.
+    def _mode_problems(self) -> list[Problem]:
+        """A warning unless tours reach each separate mode often enough to be seen there.
 
         The chain leaves a mode as often as it enters it, so tours from the mode must soon end.
         """
         if not (lines := [line for line in self._lines if line.peak is not None]):
-            return
+            return []
         points = np.repeat([line.peak for line in lines], _TRIAL_TOURS, axis=0)
         logp, half = self._kernel.densities.logp(points), np.arange(len(points)) % 2
         for _ in range(_SETTLING):
@@ -129,9 +144,7 @@ class Pool:
         visits = run_tours(
             self._kernel, points, logp, half, self._log_mean, moves, moves * len(half)
         )
-        if len(visits.left):
-            names = listing(search.variables_of(self._target.flat, lines))
-            raise NotMovableError(f"the target has another mode in {names}, which no draw is near")
+        return [search.mode_problem(self._target.flat, lines, _SAMPLE)] if len(visits.left) else []
 
     def _pooled(self, parts: list[Visits], log_intensity: float) -> WeightedDraws:
         """``log_intensity`` is the logarithm of n₁ Z₀ / (n₀ Z₁)."""

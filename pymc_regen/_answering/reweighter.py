@@ -2,7 +2,7 @@
 
 import warnings
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -12,27 +12,25 @@ import numpy as np
 import pymc as pm
 from threadpoolctl import ThreadpoolController
 
-from pymc_regen._answering import plain, search
 from pymc_regen._answering.changes import Change
 from pymc_regen._answering.evidence import Evidence, log_evidence
-from pymc_regen._answering.new_run import STARTS, TargetMcse, by_sampling
+from pymc_regen._answering.new_run import NewRuns, TargetMcse
 from pymc_regen._answering.policy import Policy
-from pymc_regen._answering.pooling import Pool
+from pymc_regen._answering.routes import Check, Routes
 from pymc_regen._answering.targets import Targets
 from pymc_regen._compat import Trace
-from pymc_regen._importance.moving import Mover, NotMovableError, Transport, capped_efficiency
+from pymc_regen._importance.moving import Mover, NotMovableError
 from pymc_regen._importance.normalising import seeded_by
 from pymc_regen._importance.result import writer_for
 from pymc_regen._importance.runs import Run
 from pymc_regen._importance.target import Target
-from pymc_regen._importance.values import OutOfReachError, some_columns
+from pymc_regen._importance.values import some_columns
 from pymc_regen._importance.weighted import Route, WeightedDraws
 from pymc_regen._model.density import is_large
 from pymc_regen._model.flat_model import flat_model
 from pymc_regen._model.models import ModelLike
 from pymc_regen._model.ratios.observations import Observations
 from pymc_regen._problems import Problem, RegenWarning, problem
-from pymc_regen._progress import progress
 from pymc_regen._sampling.arguments import seed_of
 from pymc_regen._sampling.engine import CompiledNUTS
 from pymc_regen._sampling.reporting import quietly
@@ -44,11 +42,6 @@ from pymc_regen._transport.between.draw_map import efficiency
 from pymc_regen._transport.between.lines import UndefinedDensityError
 from pymc_regen._types import Seed
 
-#: Finds what else is wrong with an answer, beside its weights.
-Check = Callable[[WeightedDraws], list[Problem]]
-
-#: A mode in which so many draws are due, and none is, has been missed.
-_EXPECTED_DRAWS = 15
 _threads = ThreadpoolController()
 
 
@@ -141,15 +134,22 @@ class Reweighter:
         run. This raises `NotMovableError` if a new run is needed and is not allowed.
         """
         target = question if isinstance(question, Target) else self.targets.of(question, policy)
-        attempt = _Attempt(self, target, policy, self.rng(label), check)
+        routes = Routes(self.run, target, self.mover, policy, self.rng(label), check, self.show)
         try:
-            found = attempt.answer(route, target_mcse)
+            with one_thread():
+                found = routes.take(route)
         except UndefinedDensityError:
             if target.ratio is None:
                 raise
             return self.estimate(target.as_whole_model(), label, policy, route, check, target_mcse)
+        if found is None and not policy.may_sample:
+            raise NotMovableError(routes.reasons[-1])
+        if found is None:
+            with self.hushed():
+                runs = NewRuns(self.run, policy, routes.rng, target_mcse, self.show, self.cores)
+                found = runs.of(target, routes.starts)
         usual = f"plain weights leave {efficiency(found.log_weights):.0%} of the draws"
-        return replace(found, reason="; ".join(attempt.reasons) or usual)
+        return replace(found, reason="; ".join(routes.reasons) or usual)
 
     def log_evidence(self, answer: WeightedDraws, label: str, policy: Policy) -> Evidence:
         """The log of the target's marginal likelihood over the base's."""
@@ -177,160 +177,3 @@ class Reweighter:
             return Mover(run.flat, density, run.values, run.draws.tours, tuned, rng)
         except NotMovableError as error:
             return str(error)
-
-
-class _Attempt:
-    """One question. ``reasons`` says why each cheaper route was passed over."""
-
-    def __init__(
-        self,
-        engine: Reweighter,
-        target: Target,
-        policy: Policy,
-        rng: np.random.Generator,
-        check: Check,
-    ) -> None:
-        self._engine, self._run, self._target = engine, engine.run, target
-        self._policy, self._rng, self._check = policy, rng, check
-        self.reasons: list[str] = []
-        self._starts = np.empty((0, target.flat.layout.size))
-
-    def answer(self, route: Route, target_mcse: TargetMcse) -> WeightedDraws:
-        found = None
-        with one_thread():
-            if route != "auto":
-                self.reasons.append("it was asked for")
-                found = self._insisted(route)
-            elif not self._policy.uses_any_run and (own := run_problems(self._run.draws)):
-                self.reasons.append(f"the run itself is in doubt ({_cause(own[0])})")
-            else:
-                found = self._plain() or self._pooled()
-        if found is None and not self._policy.may_sample:
-            raise NotMovableError(self.reasons[-1])
-        return found or self._sampled(target_mcse)
-
-    def _insisted(self, route: Route) -> WeightedDraws | None:
-        if route == "weights":
-            found = plain.by_plain_weights(self._run, self._target)
-            return replace(found, found=found.found + self._out_of_reach(found, 1.0))
-        if route == "sample":
-            return None
-        try:
-            return self._best_pooled(0.0)[0]
-        except NotMovableError as error:
-            raise ValueError(
-                f"The draws cannot be moved, as {error}. Use route='sample'."
-            ) from None
-
-    def _plain(self) -> WeightedDraws | None:
-        """Plain weights stand alone only if they are even, and stay so beyond the draws."""
-        policy = self._policy
-        if reason := plain.why_not_plain(self._run, self._target, policy):
-            self.reasons.append(reason)
-            return None
-        try:
-            found = plain.by_plain_weights(self._run, self._target)
-        except OutOfReachError:
-            self.reasons.append("the target rules out every draw")
-            return None
-        if (
-            largest := len(found.log_weights) * found.weights.normalised.max()
-        ) > policy.largest_weight:
-            self.reasons.append(f"a plain weight is {largest:.0f} times the mean")
-        elif doubts := self._doubts(found) or self._out_of_reach(found, policy.plain_bias):
-            self.reasons.append(f"plain weights are in doubt ({_cause(doubts[0])})")
-        else:
-            return found
-        return None
-
-    def _out_of_reach(self, found: WeightedDraws, bias: float) -> list[Problem]:
-        lines = plain.lines_through(found, self._run, self._target, self._policy, self._rng)
-        return plain.reach_problems(found, self._target, lines, bias)
-
-    def _pooled(self) -> WeightedDraws | None:
-        policy = self._policy
-        small = self._target.flat.layout.size <= policy.few_coordinates
-        try:
-            found, doubts = self._best_pooled(0.0 if small else policy.moved_ess)
-        except NotMovableError as error:
-            self.reasons.append(f"the draws cannot be moved, as {error}")
-            return None
-        if doubts:
-            self.reasons.append(f"moved draws are in doubt ({_cause(doubts[0])})")
-        return None if doubts else found
-
-    def _best_pooled(self, least_ess: float) -> tuple[WeightedDraws, list[Problem]]:
-        """Pooled draws and their doubts. If there are any, the target gets more draws first."""
-        mover, failure = self._engine.mover(), ""
-        with progress("Moving the draws", None, self._engine.show) as advance:
-            for transport, least in self._transports(mover, least_ess):
-                moved = mover.move(transport, self._rng)
-                advance(1)
-                if (share := capped_efficiency(moved.log_weights)) >= least:
-                    break
-                failure = f"no map gives a relative ESS above {share:.0%}"
-            else:
-                raise NotMovableError(failure)
-            pool = Pool(
-                self._run, self._target, transport, moved, mover.half, self._policy, self._rng
-            )
-            try:
-                for found in pool.answers():
-                    if not (doubts := self._doubts(found)):
-                        break
-            finally:
-                self._starts = pool.starts
-        return found, doubts
-
-    def _transports(self, mover: Mover, least_ess: float) -> Iterator[tuple[Transport, float]]:
-        """Maps in the order of their cost, each with the relative ESS that it must give."""
-        target = self._target
-        dropped = None if target.priors else target.ratio
-        if dropped is not None and (local := mover.fit_locally(dropped, target.density)):
-            yield local, self._policy.local_ess
-        yield mover.fit(target.flat, target.density, least_ess, self._rng), least_ess
-
-    def _doubts(self, found: WeightedDraws) -> list[Problem]:
-        return found.problems(self._policy.among) or self._check(found)
-
-    def _sampled(self, target_mcse: TargetMcse) -> WeightedDraws:
-        """A new run, and another with more pilots if the search finds a mode that it missed."""
-        engine, model, flat = self._engine, self._target.model, self._target.flat
-        starts = (
-            model.unconstrain(flat.constrain(self._starts, flat.free_names))
-            if len(self._starts)
-            else self._starts
-        )
-        whole = self._target.as_whole_model()
-        for _ in range(2):
-            with engine.hushed():
-                found = by_sampling(
-                    self._run, model, starts, target_mcse, self._rng, engine.show, engine.cores
-                )
-            draws = model.unconstrain(found.values)
-            with one_thread():
-                lines = plain.lines_through(found, self._run, whole, self._policy, self._rng)
-            missed = [(line, *line.unvisited(draws)) for line in lines]
-            heavy = {
-                line.place: (line, at)
-                for line, mass, at in missed
-                if mass * len(draws) > _EXPECTED_DRAWS
-            }
-            peaks = {
-                line.place: (line, at) for line, _, at in missed if at is line.peak is not None
-            }
-            # A mode that had a pilot has been weighed, and may rightly have got no draw.
-            if not heavy and (not peaks or len(starts) > STARTS):
-                return found
-            starts = np.array(
-                [*draws[:: len(draws) // STARTS + 1], *(at for _, at in (peaks | heavy).values())]
-            )
-        remedy = "use route='move', or sample the target with a pilot in each mode"
-        return replace(
-            found, found=[search.mode_problem(model, [line for line, _ in heavy.values()], remedy)]
-        )
-
-
-def _cause(found: Problem) -> str:
-    cause = found.removesuffix(f": {found.remedy}.")
-    return cause[0].lower() + cause[1:]

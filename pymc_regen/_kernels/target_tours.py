@@ -65,7 +65,7 @@ class Kernel:
         need = np.array([line.bias + (line.peak is not None) for line in lines])
         self._chances = np.minimum(need, 0.1) + 1e-3
         self._chances /= self._chances.sum()
-        self._jumps = min(max(np.count_nonzero(need > 1e-3), 2), _MOST_JUMPS, len(lines))
+        self._jumps = min(max(int(np.sum(need > 1e-3)), 2), _MOST_JUMPS, len(lines))
         # In one dimension a jump draws from the target's own profile, and nothing would add to it.
         self._follows_gradient = densities.whitened > bool(lines)
         self._step = min(0.9, 1.2 * max(densities.whitened, 1) ** -0.25)

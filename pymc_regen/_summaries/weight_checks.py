@@ -10,7 +10,6 @@ from pymc_regen._problems import Problem, problem
 from pymc_regen._types import Array
 
 MAX_PARETO_K = 0.5  # beyond it the weights have no variance
-LIGHT_PARETO_K = 1 / 3  # below it they have a third moment
 # The estimate of k runs low in just those runs that miss the tail, so uneven weights get a margin.
 _K_MARGIN = 0.05
 _UNEVEN_MEAN_SQUARE = 1.25
@@ -60,15 +59,6 @@ class WeightJudge:
 def nearly_even(weights: Weights) -> bool:
     count = len(weights.normalised)
     return bool(is_harmless(count * weights.normalised.max(), count))
-
-
-def clearly_light(weights: Weights) -> bool:
-    """Whether the weights have a third moment, by their shape.
-
-    Weights at the limit of the usual test pass it in the runs that miss their tail, where their
-    mean is too low by about its error. This is for where that would add up, or has many chances.
-    """
-    return nearly_even(weights) or weight_shape(weights) <= LIGHT_PARETO_K
 
 
 def is_harmless(largest: Array, count: int) -> Array:

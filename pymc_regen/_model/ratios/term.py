@@ -89,7 +89,7 @@ def _read_by(graph: Variable, inputs: list[Variable]) -> list[int]:
 
 
 class Part(NamedTuple):
-    """``select`` sets the shared inputs of ``term``, which other tilts use too."""
+    """``select`` sets the shared inputs of ``term``, which other ratios use too."""
 
     term: Term
     sign: float

@@ -1,0 +1,126 @@
+"""The routes that need no new run, in the order of their cost."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pymc_regen._answering import plain
+from pymc_regen._answering.policy import Policy
+from pymc_regen._answering.pooling import Pool
+from pymc_regen._importance.moving import Mover, NotMovableError, Transport, capped_efficiency
+from pymc_regen._importance.runs import Run
+from pymc_regen._importance.target import Target
+from pymc_regen._importance.values import OutOfReachError
+from pymc_regen._importance.weighted import Route, WeightedDraws
+from pymc_regen._problems import Problem, as_clause
+from pymc_regen._progress import progress
+from pymc_regen._summaries.run_checks import run_problems
+from pymc_regen._types import Array
+
+#: Finds what else is wrong with an answer, beside its weights.
+Check = Callable[[WeightedDraws], list[Problem]]
+
+
+@dataclass
+class Routes:
+    """One question to one run.
+
+    ``reasons`` says why each route was passed over, and ``starts`` has any points of the target
+    that were found on the way, for a new run.
+    """
+
+    run: Run
+    target: Target
+    mover: Callable[[], Mover]
+    policy: Policy
+    rng: np.random.Generator
+    check: Check
+    show: bool
+    reasons: list[str] = field(default_factory=list)
+    starts: Array | None = None
+
+    def take(self, route: Route) -> WeightedDraws | None:
+        """None if the target must be sampled."""
+        if route == "auto":
+            if not self.policy.uses_any_run and (own := run_problems(self.run.draws)):
+                self.reasons.append(f"the run itself is in doubt ({as_clause(own[0])})")
+                return None
+            return self._plain_if_sound() or self._pooled_if_sound()
+        self.reasons.append("it was asked for")
+        if route == "weights":
+            found = plain.by_plain_weights(self.run, self.target)
+            return replace(found, found=found.found + self._out_of_reach(found, 1.0))
+        try:
+            return self._pooled(0.0, insisted=True)[0] if route == "move" else None
+        except NotMovableError as error:
+            raise ValueError(
+                f"The draws cannot be moved, as {error}. Use route='sample'."
+            ) from None
+
+    def _plain_if_sound(self) -> WeightedDraws | None:
+        """Plain weights stand alone only if they are even, and stay so beyond the draws."""
+        if reason := plain.why_not_plain(self.run, self.target, self.policy):
+            self.reasons.append(reason)
+            return None
+        try:
+            found = plain.by_plain_weights(self.run, self.target)
+        except OutOfReachError:
+            self.reasons.append("the target rules out every draw")
+            return None
+        largest = len(found.log_weights) * found.weights.normalised.max()
+        if largest > self.policy.largest_weight:
+            self.reasons.append(f"a plain weight is {largest:.0f} times the mean")
+        elif doubts := self._doubts(found) or self._out_of_reach(found, self.policy.plain_bias):
+            self.reasons.append(f"plain weights are in doubt ({as_clause(doubts[0])})")
+        else:
+            return found
+        return None
+
+    def _out_of_reach(self, found: WeightedDraws, bias: float) -> list[Problem]:
+        lines = plain.lines_through(found, self.run, self.target, self.policy, self.rng)
+        return plain.reach_problems(found, self.target, lines, bias)
+
+    def _pooled_if_sound(self) -> WeightedDraws | None:
+        small = self.target.flat.layout.size <= self.policy.few_coordinates
+        try:
+            found, doubts = self._pooled(0.0 if small else self.policy.moved_ess)
+        except NotMovableError as error:
+            self.reasons.append(f"the draws cannot be moved, as {error}")
+            return None
+        if doubts:
+            self.reasons.append(f"moved draws are in doubt ({as_clause(doubts[0])})")
+        return None if doubts else found
+
+    def _pooled(
+        self, least_ess: float, insisted: bool = False
+    ) -> tuple[WeightedDraws, list[Problem]]:
+        """Pooled draws and their doubts. If there are any, the target gets more draws first."""
+        mover = self.mover()
+        with progress("Moving the draws", None, self.show) as advance:
+            for transport, least in self._transports(mover, least_ess):
+                moved = mover.move(transport, self.rng)
+                advance(1)
+                if (share := capped_efficiency(moved.log_weights)) >= least:
+                    break
+            else:
+                raise NotMovableError(f"no map gives a relative ESS above {share:.0%}")
+            pool = Pool(self.run, self.target, transport, moved, mover.half, self.policy, self.rng)
+            try:
+                for found in pool.answers(insisted):
+                    if not (doubts := self._doubts(found)):
+                        break
+            finally:
+                self.starts = pool.starts
+        return found, doubts
+
+    def _transports(self, mover: Mover, least_ess: float) -> Iterator[tuple[Transport, float]]:
+        """Maps in the order of their cost, each with the relative ESS that it must give."""
+        target = self.target
+        dropped = None if target.priors else target.ratio
+        if dropped is not None and (local := mover.fit_locally(dropped, target.density)):
+            yield local, self.policy.local_ess
+        yield mover.fit(target.flat, target.density, least_ess, self.rng), least_ess
+
+    def _doubts(self, found: WeightedDraws) -> list[Problem]:
+        return found.problems(self.policy.among) or self.check(found)
