@@ -205,7 +205,8 @@ class Screening:
         integration, engine = plan.integration, self._engine
         terms = integration.log_densities(positions, plan.nodes)
         tried = _Pilot.of(pilot.tours, _in_columns(terms))
-        if not (passed := tried.passes(self._policy, allowed) & ~hidden[plan.units]).any():
+        # Light weights are kept however uneven, as more draws cost less than any other route.
+        if not (passed := tried.passes(self._policy, np.inf) & ~hidden[plan.units]).any():
             return []
         # Use only as many draws as the errors call for, unless more cost next to nothing.
         counts = [_FEWEST_DRAWS, _FEWEST_EFFECTIVE_DRAWS / tried.ess[passed].min()]
