@@ -12,7 +12,7 @@ from pymc_regen._importance.runs import Run
 from pymc_regen._importance.target import Target
 from pymc_regen._importance.values import OutOfReachError, free_values, log_density
 from pymc_regen._importance.weighted import WeightedDraws
-from pymc_regen._model.priors.surfaces import different_surfaces
+from pymc_regen._model.priors.surfaces import different_surfaces, untransformed
 from pymc_regen._problems import Problem, problem
 from pymc_regen._trace.reweighted import systematic_resample
 from pymc_regen._transport.between.draw_map import efficiency
@@ -31,7 +31,8 @@ def why_not_plain(run: Run, target: Target, policy: Policy) -> str | None:
     if target.ratio is not None:
         log_weights = target.ratio.at_values(ours)
     else:
-        flat, shared = target.model, shared_variables(run.flat, target.model)
+        flat = target.model
+        shared = shared_variables(run.flat, flat) + untransformed(run.flat, flat)
         if lone := [name for name in run.flat.free_names + flat.free_names if name not in shared]:
             return f"the models differ in the variable {listing(list(dict.fromkeys(lone)))}"
         if surfaces := different_surfaces(run.flat, flat):
@@ -58,6 +59,8 @@ def lines_through(
     answer: WeightedDraws, base: Run, target: Target, policy: Policy, rng: np.random.Generator
 ) -> list[Line]:
     """Search the target from draws that were not moved, for mass that plain weights would miss."""
+    if target.ratio is None and answer.route != "sample" and untransformed(base.flat, target.model):
+        return []  # A line would leave the surface, such as a simplex, that both priors lie on.
     rows = systematic_resample(special.softmax(answer.log_weights), search.DRAWS)
     draws = target.flat.unconstrain({name: array[rows] for name, array in answer.values.items()})
     usable = np.isfinite(draws).all(axis=1)

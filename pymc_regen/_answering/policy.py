@@ -34,6 +34,7 @@ class Policy:
     local_ess: float = 0.5
     moved_ess: float = 0.1
     #: With so few coordinates, jumps along them make up for any map, and the tours alone decide.
+    #: A map of them all is then as cheap as a local one.
     few_coordinates: int = 4
     #: The fewest draws of the target that are pooled with moved ones, and their least share.
     target_draws: int = 300

@@ -82,9 +82,8 @@ class Routes:
         return plain.reach_problems(found, self.target, lines, bias)
 
     def _pooled_if_sound(self) -> WeightedDraws | None:
-        small = self.target.flat.layout.size <= self.policy.few_coordinates
         try:
-            found, doubts = self._pooled(0.0 if small else self.policy.moved_ess)
+            found, doubts = self._pooled(0.0 if self._is_small else self.policy.moved_ess)
         except NotMovableError as error:
             self.reasons.append(f"the draws cannot be moved, as {error}")
             return None
@@ -117,10 +116,14 @@ class Routes:
     def _transports(self, mover: Mover, least_ess: float) -> Iterator[tuple[Transport, float]]:
         """Maps in the order of their cost, each with the relative ESS that it must give."""
         target = self.target
-        dropped = None if target.priors else target.ratio
+        dropped = None if target.priors or self._is_small else target.ratio
         if dropped is not None and (local := mover.fit_locally(dropped, target.density)):
             yield local, self.policy.local_ess
         yield mover.fit(target.flat, target.density, least_ess, self.rng), least_ess
+
+    @property
+    def _is_small(self) -> bool:
+        return self.target.flat.layout.size <= self.policy.few_coordinates
 
     def _doubts(self, found: WeightedDraws) -> list[Problem]:
         return found.problems(self.policy.among) or self.check(found)

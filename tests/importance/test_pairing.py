@@ -65,7 +65,11 @@ def test_our_own_record_tells_the_model(own, route):
 
 def test_one_run_is_a_list_of_one(own):
     alone = rg.bayes_factor(own, scale_model(0.9), model=scale_model())
-    assert rg.bayes_factor([own], scale_model(0.9), model=[scale_model()]) == alone
+    listed = rg.bayes_factor([own], scale_model(0.9), model=[scale_model()])
+    assert (listed.log_estimate, listed.log_se) == pytest.approx(
+        (alone.log_estimate, alone.log_se), 1e-12
+    )
+    assert repr(listed) == repr(alone)
 
 
 def switched(sd=1.0):

@@ -76,6 +76,6 @@ def test_other_files_and_newer_formats_are_refused(model, tmp_path):
     for path in (tmp_path, tmp_path / "notes.txt"):
         with pytest.raises(ValueError, match="not a checkpoint"):
             run(model, checkpoint=path)
-    (tmp_path / "run.json").write_text(json.dumps({"pymc_regen_format": 3}))
-    with pytest.raises(ValueError, match="format 3"):
+    (tmp_path / "run.json").write_text(json.dumps({"pymc_regen_format": 4}))
+    with pytest.raises(ValueError, match="format 4"):
         run(model, checkpoint=tmp_path)

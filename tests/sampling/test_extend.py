@@ -120,7 +120,7 @@ def test_another_sampler_is_refused(trace, model):
         (lambda group: group.isel(chain=[1, 0]), "reordered"),
         (lambda group: group.drop_attrs(), "no tuned sampler"),
         (lambda group: group.assign_attrs(pymc_regen_state="{"), "damaged"),
-        (lambda group: group.assign_attrs(pymc_regen_format=3), "format 3"),
+        (lambda group: group.assign_attrs(pymc_regen_format=4), "format 4"),
     ],
 )
 def test_an_altered_trace_is_refused(trace, model, change, message):

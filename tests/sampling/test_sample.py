@@ -29,7 +29,7 @@ def test_chains_share_one_kernel_and_have_the_right_law(model):
     assert len(np.unique(trace["sample_stats"]["rate"])) == 1
     assert len(np.unique(trace["posterior"]["scale"])) == 4500
     attrs = trace["sample_stats"].attrs
-    assert attrs["pymc_regen_format"] == 2
+    assert attrs["pymc_regen_format"] == 3
     assert "pymc_regen_closed" not in attrs
     check_law(trace)
 

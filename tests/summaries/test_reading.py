@@ -95,7 +95,7 @@ def test_stored_traces_give_the_same_summary(store, tmp_path):
         (TRACE.isel(draw=slice(None, None, -1)), "shuffled"),
         (TRACE.isel(draw=slice(0)), "no draws"),
         (TRACE.sel(chain=0), "lack the dimension 'chain'"),
-        (trace_of({"x": X}, FLAGS, attrs={"pymc_regen_format": 3}), "format 3"),
+        (trace_of({"x": X}, FLAGS, attrs={"pymc_regen_format": 4}), "format 4"),
         (trace_of({"x": X}, np.where(FLAGS, 1, np.nan)), "True or False"),
         (
             make_trace(
