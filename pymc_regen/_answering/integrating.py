@@ -51,7 +51,9 @@ def plan_integration(
         return None
     shares = np.array([_shares(own, unit_of) for own in found])
     labelled = (shares > 0) & [[bool(own.labels)] for own in found]
-    shares *= labelled | needs.bounding | (shares >= policy.least_share)
+    # A variable that all groups share is integrated only for a unit that bounds it.
+    large = (shares >= policy.least_share) & [[len(own.places) > 1] for own in found]
+    shares *= large | labelled | needs.bounding
     # Labels that the draws never change look harmless to plain weights.
     hard = needs.hard | labelled.any(axis=0)
     most, gains = min(policy.most_passes, policy.passes_a_unit * int(hard.sum())), shares @ hard

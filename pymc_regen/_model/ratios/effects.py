@@ -109,7 +109,7 @@ class DensityTerms:
         parts = zip(flat.free_names, layout.names, layout.slices, layout.shapes, strict=True)
         for variable, name, where, shape in parts:
             places = np.arange(where.start, where.stop).reshape(shape)
-            if variable in kept or places.size < 2:
+            if variable in kept or places.size < 1 + (name in labels):
                 continue
             if name not in labels and (layout.discrete[where].any() or not sd[where].all()):
                 continue
@@ -120,7 +120,8 @@ class DensityTerms:
                     break
         found.sort(key=lambda own: -len(own.places))
         for inner, outer in combinations(found, 2):
-            _inherit(inner.owner, outer.owner)
+            if len(outer.places) > 1:
+                _inherit(inner.owner, outer.owner)
         return found
 
     def _agrees(self, positions: Array, rng: np.random.Generator) -> bool:
