@@ -30,8 +30,9 @@ class Policy:
     #: The most coordinates along which the target's density is searched.
     most_lines: int = 24
 
-    #: The least relative ESS of moved draws, by a map of a few coordinates and by one of all.
-    local_ess: float = 0.5
+    #: The least relative ESS of moved draws, by a map of a few coordinates and by one of all. The
+    #: first is high, as that map's tours only jump, and cannot follow a change in shared variables.
+    local_ess: float = 0.8
     moved_ess: float = 0.1
     #: With so few coordinates, jumps along them make up for any map, and the tours alone decide.
     #: A map of them all is then as cheap as a local one.

@@ -103,15 +103,15 @@ class Watch:
         def check(found: WeightedDraws) -> list[Problem]:
             """Tails that the weights made heavy call for another route."""
             readings.clear()
-            readings[id(found.values)] = reading = self._read(change, among, found)
+            readings[id(found.values)] = reading = self.read(change, among, found)
             return [p for own in reading.problems for p in own if p.kind == "heavy_tails"]
 
         policy = replace(MANY_QUESTIONS, among=among, may_sample=may_sample)
         answer = engine.estimate(change, label, policy, check=check)
         known = readings.get(id(answer.values)) if answer.route != "sample" else None
-        return answer, known or self._read(change, among, answer)
+        return answer, known or self.read(change, among, answer)
 
-    def _read(self, change: Change, among: int, answer: WeightedDraws) -> Reading:
+    def read(self, change: Change, among: int, answer: WeightedDraws) -> Reading:
         variables = self._variables(change, answer)
         columns = self.quantities.matrix(variables, answer.shape)
         before, after = self.before, answer.weights.mean(columns)

@@ -106,7 +106,7 @@ def influence(
     with one_thread():
         for unit, answer in screening.redrawn(hard, kept):
             change = Without(units.name, units.elements([unit]))
-            readings[unit] = watch._read(change, len(units), answer)
+            readings[unit] = watch.read(change, len(units), answer)
     hard = [unit for unit in hard if unit not in readings]
     tasks = [partial(_read, watch, units, unit) for unit in hard]
     readings |= zip(hard, scheduler.map("Hard cases", engine, tasks), strict=True)

@@ -89,7 +89,7 @@ def loo(
     References
     ----------
     - Vehtari, Gelman and Gabry (2017), https://doi.org/10.1007/s11222-016-9696-4
-    - Li, Qiu, Zhang and Feng (2016), Statistics and Computing 26, 881-897
+    - Li, Qiu, Zhang and Feng (2016), https://doi.org/10.1007/s11222-015-9577-2
     - Bürkner, Gabry and Vehtari (2020), https://doi.org/10.1080/00949655.2020.1783262
 
     Examples
