@@ -3,7 +3,7 @@
 import warnings
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
@@ -107,8 +107,8 @@ class Reweighter:
     ) -> None:
         self.run, self.seed, self.many, self.show, self.cores = run, seed, many, show, cores
         settings = read_settings(run.draws.stats.attrs)
-        compiled = settings is not None and settings.sampler == CompiledNUTS.name
-        self.targets = Targets(run, compiled or (many and is_large(run.flat)))
+        self._by_engine = settings is not None and settings.sampler == CompiledNUTS.name
+        self.targets = Targets(run, self._by_engine or (many and is_large(run.flat)))
 
     def __reduce__(self) -> tuple[type["Reweighter"], tuple[Run, int, bool]]:
         return Reweighter, (self.run, self.seed, self.many)
@@ -170,7 +170,9 @@ class Reweighter:
 
     @cached_property
     def _mover(self) -> Mover | str:
-        run, fitted = self.run, self.run.reentry_density()
+        run, fitted = self.run, None
+        with suppress(ValueError):  # The stored sampler is damaged, and the draws will do instead.
+            fitted = run.reentry_density() if self._by_engine else None
         tuned = fitted.maps if fitted is not None and len(fitted.maps.dof) == 1 else None
         try:
             density, rng = self.targets.density(), self.rng("frames")
