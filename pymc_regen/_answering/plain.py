@@ -66,14 +66,11 @@ def lines_through(
     usable = np.isfinite(draws).all(axis=1)
     if not usable.any():
         return []
-    lowest, highest, limit = (
-        draws[usable].min(axis=0),
-        draws[usable].max(axis=0),
-        policy.largest_weight,
-    )
+    draws, log_weights = draws[usable], answer.log_weights[rows][usable]
+    lowest, highest = draws.min(axis=0), draws.max(axis=0)
     usual = special.logsumexp(answer.log_weights) - np.log(len(answer.log_weights))
     if answer.route == "sample":
-        usual = np.median(target.log_ratio(draws[usable][::100], base.values))
+        usual = np.median(target.log_ratio(draws[::100], base.values))
 
     def is_large(positions: Array, logp: Array) -> Array:
         """A new run may also miss what the base had. A mode that both have alike, as when labels
@@ -82,14 +79,13 @@ def lines_through(
         if answer.route == "sample":
             outside = np.any((positions < lowest) | (positions > highest), axis=1)
             excess = np.where(outside, np.abs(excess), excess)
-        return ~(excess <= np.log(limit))
+        return ~(excess <= np.log(policy.largest_weight))
 
     density = target.density
     searched = Searched(
         density.logp, density.gradient if target.flat.has_gradient else None, is_large
     )
-    log_weights = answer.log_weights[rows][usable]
-    return search.search(target, draws[usable], log_weights, searched, base.values, policy, rng)
+    return search.search(target, draws, log_weights, searched, base.values, policy, rng)
 
 
 def reach_problems(

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_regen._importance.common_space import shared_variables
-from pymc_regen._model.density import Density
+from pymc_regen._model.density import Density, density_of
 from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._model.joint_density import Values
 from pymc_regen._model.priors.forward import Sampler
@@ -48,7 +48,7 @@ class Target:
     def density(self) -> Density:
         """The log density is NaN where it cannot be told from the base's and the ratio."""
         if (ratio := self.ratio) is None:
-            return self.compiled() or Density(self.model.logp_batch, self.model.grad_batch)
+            return self.compiled() or density_of(self.model, compiled=False)
         base = self.base_density()
 
         def logp(positions: Array) -> Array:

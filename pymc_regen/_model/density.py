@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -52,4 +53,24 @@ def compiled_density(flat: FlatModel) -> Density | None:
 
 
 def density_of(flat: FlatModel, compiled: bool) -> Density:
-    return (compiled and compiled_density(flat)) or Density(flat.logp_batch, flat.grad_batch)
+    """On NumPy as in compiled code, a point at which the model fails has no density."""
+    if compiled and (density := compiled_density(flat)):
+        return density
+    return Density(
+        partial(_unless_failing, flat.logp_batch, lambda x: np.full(1, -np.inf)),
+        partial(_unless_failing, flat.grad_batch, np.zeros_like),
+    )
+
+
+def _unless_failing(
+    function: Callable[[Array], Array], otherwise: Callable[[Array], Array], rows: Array
+) -> Array:
+    """Far from the posterior, linear algebra or a user's own operation may refuse a point."""
+    try:
+        return function(rows)
+    except (ValueError, ArithmeticError):
+        if len(rows) <= 1:
+            return otherwise(rows)
+    return np.concatenate(
+        [_unless_failing(function, otherwise, r) for r in np.array_split(rows, 2)]
+    )

@@ -65,12 +65,14 @@ def test_a_discrete_variable_that_a_dropped_row_pinned_down():
 
 
 class Square(Op):
-    """It has neither a gradient nor compiled code."""
+    """It has neither a gradient nor compiled code, and refuses far points as a solver might."""
 
     def make_node(self, x):
         return Apply(self, [pt.as_tensor(x)], [x.type()])
 
     def perform(self, node, inputs, outputs):
+        if abs(inputs[0]) > 20:
+            raise ValueError("It did not converge.")
         outputs[0][0] = np.asarray(inputs[0] ** 2)
 
 
