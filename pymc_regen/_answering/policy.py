@@ -1,5 +1,6 @@
 """Every threshold by which a route is chosen."""
 
+import math
 from dataclasses import dataclass
 
 
@@ -13,8 +14,9 @@ class Policy:
     uses_any_run: bool = False
     #: Whether the target may be sampled afresh. If not, a question may go unanswered.
     may_sample: bool = True
-    #: Whether a large model is compiled to evaluate it. Many models would take too long.
-    compiles_targets: bool = True
+    #: A target with more observations and parameters is compiled, unless it can use the base's
+    #: code. Below this, NumPy answers in a fraction of the time that compiling takes.
+    compiled_size: float = 2000
     #: Whether a new run's evidence is found by a bridge to its own re-entry density. Otherwise it
     #: is joined to the base, whose error is then known tour by tour, as a sum over folds needs.
     bridges: bool = True
@@ -77,6 +79,6 @@ ONE_QUESTION = Policy()
 #: For the Bayes factor alone, which is reported with any faults of the run.
 ONE_FACTOR = Policy(uses_any_run=True)
 #: For each of many questions. The caller sets ``among``.
-MANY_QUESTIONS = Policy(uses_any_run=True, compiles_targets=False, bridges=False)
+MANY_QUESTIONS = Policy(uses_any_run=True, compiled_size=math.inf, bridges=False)
 #: For a term of a sum over folds. Runs on a path cost a compilation, so less overlap will do.
-FOLDS = Policy(uses_any_run=True, compiles_targets=False, bridges=False, least_overlap=0.03)
+FOLDS = Policy(uses_any_run=True, compiled_size=math.inf, bridges=False, least_overlap=0.03)

@@ -26,7 +26,7 @@ from pymc_regen._importance.runs import Run
 from pymc_regen._importance.target import Target
 from pymc_regen._importance.values import some_columns
 from pymc_regen._importance.weighted import Route, WeightedDraws
-from pymc_regen._model.density import is_large
+from pymc_regen._model.density import size_of
 from pymc_regen._model.flat_model import flat_model
 from pymc_regen._model.models import ModelLike
 from pymc_regen._model.ratios.observations import Observations
@@ -42,6 +42,8 @@ from pymc_regen._transport.between.draw_map import efficiency
 from pymc_regen._transport.between.lines import UndefinedDensityError
 from pymc_regen._types import Seed
 
+#: Many questions repay the compilation of a sampled model of this size.
+_WORTH_COMPILING = 200
 _threads = ThreadpoolController()
 
 
@@ -108,7 +110,9 @@ class Reweighter:
         self.run, self.seed, self.many, self.show, self.cores = run, seed, many, show, cores
         settings = read_settings(run.draws.stats.attrs)
         self._by_engine = settings is not None and settings.sampler == CompiledNUTS.name
-        self.targets = Targets(run, self._by_engine or (many and is_large(run.flat)))
+        self.targets = Targets(
+            run, self._by_engine or (many and size_of(run.flat) > _WORTH_COMPILING)
+        )
 
     def __reduce__(self) -> tuple[type["Reweighter"], tuple[Run, int, bool]]:
         return Reweighter, (self.run, self.seed, self.many)

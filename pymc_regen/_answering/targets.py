@@ -21,7 +21,7 @@ from pymc_regen._answering.policy import Policy
 from pymc_regen._importance.runs import Run
 from pymc_regen._importance.target import Target
 from pymc_regen._importance.weighing import check_comparable
-from pymc_regen._model.density import Density, compiled_density, density_of, is_large
+from pymc_regen._model.density import Density, compiled_density, density_of, size_of
 from pymc_regen._model.edits.apply import Changes, Drop, apply_changes, prepared
 from pymc_regen._model.edits.editor import edited
 from pymc_regen._model.edits.template import digest
@@ -78,7 +78,7 @@ class Targets:
             return target(ratio, samplers) if self._agrees(ratio, whole) else target()
         if self._compiled and (numbers := other_numbers(self._flat.model, change)):
             return target(compiled=partial(self._at_other_numbers, numbers, whole))
-        if policy.compiles_targets and is_large(whole):
+        if size_of(whole) > policy.compiled_size:
             return target(compiled=partial(compiled_density, whole))
         return target()
 

@@ -14,9 +14,6 @@ from pymc_regen._types import Array
 
 _log = logging.getLogger("pymc.regen")
 
-#: With fewer parameters and observations than this, NumPy is done in a fraction of a second.
-_WORTH_COMPILING = 200
-
 
 class Density(NamedTuple):
     """Both take a row for each point of the unconstrained space."""
@@ -25,10 +22,11 @@ class Density(NamedTuple):
     gradient: Callable[[Array], Array]
 
 
-def is_large(flat: FlatModel) -> bool:
-    """Whether compiling repays its time. That rests on the model alone, so a seed fixes results."""
+def size_of(flat: FlatModel) -> int:
+    """The number of observations and parameters. Whether to compile rests on this alone, so that a
+    seed fixes results. It is zero with discrete variables, whose labels may be summed out."""
     observed = sum(data_sizes([flat.model.rvs_to_values[rv] for rv in flat.model.observed_RVs]))
-    return observed + flat.layout.size > _WORTH_COMPILING and not flat.layout.discrete.any()
+    return 0 if flat.layout.discrete.any() else observed + flat.layout.size
 
 
 def compiled_density(flat: FlatModel) -> Density | None:
