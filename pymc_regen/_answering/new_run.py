@@ -68,6 +68,7 @@ class NewRuns:
             if not missed and (not peaks or len(starts) > STARTS):
                 return found
             starts = np.array([*draws[:: len(draws) // STARTS + 1], *peaks.values()])
+            starts = starts[np.isfinite(model.logp_batch(starts))]
         remedy = "use route='move', or sample the target with a pilot in each mode"
         return replace(found, found=[mode_problem(model, list(missed.values()), remedy)])
 

@@ -87,6 +87,20 @@ def test_a_trajectory_without_its_jacobian_fails(monkeypatch):
         check_visits(Normals(2), False)
 
 
+@pytest.mark.parametrize("bound", [31, 34, 37])
+def test_a_line_finds_the_very_bound_of_a_discrete_coordinate(bound):
+    """Otherwise values that the target rules out would pass for mass that the draws missed."""
+
+    def logp(points):
+        return np.where(points[:, 0] >= bound, -points[:, 0] / 15, -np.inf)
+
+    draws = bound - 1.0 + np.random.default_rng(0).geometric(1 / 15, (1000, 1))
+    searched = Searched(logp, None, lambda points, logp: points[:, 0] < bound)
+    ranges = np.array([[0], [np.inf]])
+    [line] = search_lines(draws, np.array([[70.0]]), {0: np.empty(0)}, ranges, searched)
+    assert line.unvisited(draws) == (0, None)
+
+
 def test_tours_that_do_not_end_are_reported():
     rng, target = np.random.default_rng(0), Normals(2)
     far, half = np.full((5, 2), [7.0, 0.0]), np.zeros(5, int)

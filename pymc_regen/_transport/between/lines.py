@@ -104,9 +104,10 @@ def search_lines(
         return []
     _evaluate(profiles, [profile.nodes for profile in profiles], target.logp)
     for _ in range(_REFINEMENTS):
-        if not (cut := [p for p in profiles if not discrete[p.place] and len(p.at_boundaries())]):
+        further = {p: new for p in profiles if len(new := p.at_boundaries(discrete[p.place]))}
+        if not further:
             break
-        _evaluate(cut, [profile.at_boundaries() for profile in cut], target.logp)
+        _evaluate(list(further), list(further.values()), target.logp)
 
     wanted = [_heavy_tailed(p.heights) > -_NEGLIGIBLE for p in profiles]
     pairs = list(zip(profiles, wanted, strict=True))
@@ -149,11 +150,12 @@ class _Profile:
         self.origin = int(np.searchsorted(self.nodes, self.start[self.place]))
         self.heights = np.where(self.logp < np.inf, self.logp - self.logp[self.origin], -np.inf)
 
-    def at_boundaries(self) -> Array:
+    def at_boundaries(self, discrete: bool) -> Array:
         """Further nodes, in the cells where the density falls to zero."""
         low, high = np.sort([self.heights[:-1], self.heights[1:]], axis=0)
         cells = np.flatnonzero(np.isneginf(low) & (high > -_NEGLIGIBLE))
-        return np.linspace(self.nodes[cells], self.nodes[cells + 1], 9)[1:-1].ravel()
+        inner = np.linspace(self.nodes[cells], self.nodes[cells + 1], 9)[1:-1].ravel()
+        return np.setdiff1d(np.round(inner), self.nodes) if discrete else inner
 
     def behind_a_valley(self) -> Array:
         sides = self.heights[self.origin :: -1], self.heights[self.origin :]
