@@ -95,7 +95,7 @@ def test_a_line_finds_the_very_bound_of_a_discrete_coordinate(bound):
         return np.where(points[:, 0] >= bound, -points[:, 0] / 15, -np.inf)
 
     draws = bound - 1.0 + np.random.default_rng(0).geometric(1 / 15, (1000, 1))
-    searched = Searched(logp, None, lambda points, logp: points[:, 0] < bound)
+    searched = Searched(logp, None, lambda points, logp: points[:, 0] < 45)
     ranges = np.array([[0], [np.inf]])
     [line] = search_lines(draws, np.array([[70.0]]), {0: np.empty(0)}, ranges, searched)
     assert line.unvisited(draws) == (0, None)
