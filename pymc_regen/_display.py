@@ -1,5 +1,6 @@
 """Compact text and HTML for results. Everything that passes through is escaped."""
 
+import difflib
 import math
 from collections.abc import Sequence
 from html import escape
@@ -26,6 +27,12 @@ def listing(names: Sequence[str], limit: int = 4) -> str:
     """Names as part of a sentence: ``a, b and c``, or ``a, b, c, d and 9 more``."""
     shown = list(names) if len(names) <= limit else [*names[:limit], f"{len(names) - limit} more"]
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
+def unknown_name(name: object, known: Sequence[str], kind: str) -> str:
+    close = difflib.get_close_matches(str(name), known, 1)
+    hint = f"Did you mean {close[0]!r}?" if close else f"It has {listing(known, 12) or 'none'}."
+    return f"The model has no {kind} {name!r}. {hint}"
 
 
 def text_warnings(problems: Sequence[str]) -> list[str]:

@@ -3,15 +3,12 @@
 from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias
 
-import numpy as np
 import pymc as pm
-from pymc.pytensorf import extract_obs_data
 from pytensor.compile import SharedVariable
 from pytensor.graph import Variable
 
 from pymc_regen._model.conventions import Convention
-from pymc_regen._model.edits.apply import Changes, Drop
-from pymc_regen._model.edits.dropping import dropped_mask, row_labels
+from pymc_regen._model.edits.apply import Changes, Drop, drops_any
 from pymc_regen._model.ratios.laws import Law, read_law
 from pymc_regen._types import Array
 
@@ -21,9 +18,9 @@ class OtherPriors(NamedTuple):
 
 
 class Without(NamedTuple):
-    """``elements`` are places in the observed variable's flattened array of terms."""
+    """``elements`` are places among the log densities of these likelihood terms, end to end."""
 
-    name: str
+    names: tuple[str, ...]
     elements: Array
 
 
@@ -42,7 +39,7 @@ Change: TypeAlias = OtherPriors | Without | OtherModel
 
 
 def edited_names(changes: Changes, drop: Drop) -> tuple[str, ...]:
-    if drop or not isinstance(changes, Mapping):
+    if drops_any(drop) or not isinstance(changes, Mapping):
         return ()
     return tuple(getattr(key, "name", key) for key in changes)
 
@@ -54,17 +51,6 @@ def as_other_priors(changes: Changes, drop: Drop) -> OtherPriors | None:
     unnamed = (d for d in changes.values() if isinstance(d, Variable) and d.name is None)
     laws = [law for law in map(read_law, unnamed) if law is not None]
     return OtherPriors(dict(zip(names, laws, strict=True))) if len(laws) == len(names) else None
-
-
-def dropped_observations(model: pm.Model, changes: Changes, drop: Drop) -> tuple[str, Array] | None:
-    """The observed variable and its mask, if the question only drops some of one."""
-    if changes or not isinstance(drop, Mapping) or len(drop) != 1:
-        return None
-    [(key, given)] = drop.items()
-    name = getattr(key, "name", key)
-    shape = np.shape(extract_obs_data(model.rvs_to_values[model[name]]))
-    labels = row_labels(model, name, model.named_vars_to_dims.get(name), len(shape))
-    return name, dropped_mask(name, given, shape, labels)
 
 
 def other_numbers(model: pm.Model, change: OtherModel) -> dict[SharedVariable, Array]:

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from pymc_regen._answering.reweighter import Reweighter, one_thread
 from pymc_regen._importance.moving import NotMovableError
+from pymc_regen._locking import one_at_a_time
 from pymc_regen._progress import progress
 from pymc_regen._sampling.arguments import check_executor, core_count
 from pymc_regen._sampling.execution.workers import Workers
@@ -63,6 +64,7 @@ class Scheduler:
         return typical * (count - len(seconds)) < _WORTH_WORKERS
 
 
+@one_at_a_time
 def _run(engine: Reweighter, tasks: Sequence[Callable[[Reweighter], Result]], place: int) -> Result:
     with one_thread():
         return tasks[place](engine)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_regen._answering.improper import flat_priors
 from pymc_regen._answering.policy import Policy
 from pymc_regen._answering.units import Units
 from pymc_regen._estimators.integration import Effects, Integration, NotNestedError
@@ -45,7 +46,9 @@ def plan_integration(
     most_sets: int = 3,
 ) -> Plan | None:
     """None if no effects would repay their cost. ``kept`` variables are never integrated out."""
-    terms = flat.kept(("terms", units.name), partial(DensityTerms, flat, units.name))
+    terms = flat.kept(("terms", units.names), partial(DensityTerms, flat, units.names))
+    # An integral over a flat prior may not exist, which quadrature would not show.
+    kept = {*kept, *flat_priors(flat)}
     found, unit_of = terms.effects(positions, kept), units.of_elements
     if not found:
         return None
@@ -67,7 +70,7 @@ def plan_integration(
             integration = Integration(terms.near, number, [found[j] for j in tried])
             if len(tried) <= most_sets and integration.passes(_NODES[0]) <= most:
                 chosen = tried
-                plan = Plan(integration, 0, np.flatnonzero(members), labelled[tried].any(axis=0))
+                plan = Plan(integration, 0, np.flatnonzero(members), labelled[tried].sum(0) > 0)
     return plan and plan._replace(nodes=_nodes(plan.integration, positions, most, policy))
 
 

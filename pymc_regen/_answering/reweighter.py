@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 from pymc_regen._answering.changes import Change
 from pymc_regen._answering.evidence import Evidence, log_evidence
+from pymc_regen._answering.improper import ImproperError, check_proper
 from pymc_regen._answering.new_run import NewRuns, TargetMcse
 from pymc_regen._answering.policy import Policy
 from pymc_regen._answering.routes import Check, Routes
@@ -53,8 +54,7 @@ def read_run(data: Trace, model: ModelLike | None) -> Run:
     if isinstance(data, list | tuple):
         raise TypeError("Pass one trace. To pool runs of several models, use rg.reweight.")
     run = Run.read(data, model)
-    if run.problems:
-        raise ValueError(f"This is not the model that was sampled. {run.problems[0]}")
+    run.check_model()
     return run
 
 
@@ -79,10 +79,12 @@ def run_doubts(run: Run) -> list[Problem]:
     """The run's own problems, and any sign in its variables that it has not mixed."""
     values, labels = some_columns(run.values)
     found = estimate_problems(run.draws.weights.mean(values), labels)
-    return run_problems(run.draws) + [p for p in found if p.kind != "heavy_tails"]
+    return run.problems + run_problems(run.draws) + [p for p in found if p.kind != "heavy_tails"]
 
 
 def unanswered(error: Exception) -> Problem:
+    if isinstance(error, ImproperError):
+        return error.problem
     first_line = (str(error).strip() or type(error).__name__).splitlines()[0].rstrip(".")
     cause = f"No route gave an answer ({first_line})"
     return problem("unanswered", "question", cause, "ask it with rg.what_if to see the whole error")
@@ -120,8 +122,8 @@ class Reweighter:
     def rng(self, label: str) -> np.random.Generator:
         return np.random.default_rng([self.seed, zlib.crc32(label.encode(errors="replace"))])
 
-    def observations(self, name: str) -> Observations:
-        return self.targets.observations(name)
+    def observations(self, names: tuple[str, ...]) -> Observations:
+        return self.targets.observations(names)
 
     def estimate(
         self,
@@ -138,6 +140,8 @@ class Reweighter:
         run. This raises `NotMovableError` if a new run is needed and is not allowed.
         """
         target = question if isinstance(question, Target) else self.targets.of(question, policy)
+        with one_thread():
+            check_proper(target, self.run.values)
         routes = Routes(self.run, target, self.mover, policy, self.rng(label), check, self.show)
         try:
             with one_thread():

@@ -43,7 +43,7 @@ class Routes:
     def take(self, route: Route) -> WeightedDraws | None:
         """None if the target must be sampled."""
         if route == "auto":
-            if not self.policy.uses_any_run and (own := run_problems(self.run.draws)):
+            if not self.policy.uses_any_run and (own := self._doubts_of_the_run()):
                 self.reasons.append(f"the run itself is in doubt ({as_clause(own[0])})")
                 return None
             return self._plain_if_sound() or self._pooled_if_sound()
@@ -57,6 +57,9 @@ class Routes:
             raise ValueError(
                 f"The draws cannot be moved, as {error}. Use route='sample'."
             ) from None
+
+    def _doubts_of_the_run(self) -> list[Problem]:
+        return self.run.problems + run_problems(self.run.draws)
 
     def _plain_if_sound(self) -> WeightedDraws | None:
         """Plain weights stand alone only if they are even, and stay so beyond the draws."""

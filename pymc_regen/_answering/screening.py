@@ -138,7 +138,7 @@ class Screening:
         depend on, which are not integrated out.
         """
         engine, units, flat = self._engine, self._units, self._engine.run.flat
-        observations = engine.observations(units.name)
+        observations = engine.observations(units.names)
         # Plain and integrated weights may each have half of the variance.
         allowed = None if target_mcse is None else len(self._rest.rows) * target_mcse**2 / 2
         some = self._pilot.thinned(self._tours, _PILOT_DRAWS / 2, engine.rng("pilot"))
@@ -169,7 +169,7 @@ class Screening:
         The effects are integrated out of the weights, and then drawn anew from among the nodes.
         """
         run, units, policy = self._engine.run, self._units, self._policy
-        flat, tours, observations = run.flat, self._tours, self._engine.observations(units.name)
+        flat, tours, observations = run.flat, self._tours, self._engine.observations(units.names)
         if not hard or not observations.additive:
             return
         positions, wanted = flat.unconstrain(run.values), np.isin(range(len(units)), hard)
@@ -258,14 +258,14 @@ def shown_shape(weights: Weights, shape: float) -> float:
 
 
 def _try(units: Units, pilot: _Subsample, block: Array, engine: Reweighter) -> _Pilot:
-    terms = units.terms(engine.observations(units.name), pilot.values(engine), block)
+    terms = units.terms(engine.observations(units.names), pilot.values(engine), block)
     return _Pilot.of(pilot.tours, terms)
 
 
 def _weigh(
     units: Units, some: _Subsample, estimands: Estimands, block: Array, engine: Reweighter
 ) -> Screened:
-    terms = units.terms(engine.observations(units.name), some.values(engine), block)
+    terms = units.terms(engine.observations(units.names), some.values(engine), block)
     return _estimate("weights", block, some, terms, estimands)
 
 

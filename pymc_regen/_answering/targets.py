@@ -13,7 +13,6 @@ from pymc_regen._answering.changes import (
     OtherPriors,
     Without,
     as_other_priors,
-    dropped_observations,
     edited_names,
     other_numbers,
 )
@@ -22,16 +21,19 @@ from pymc_regen._importance.runs import Run
 from pymc_regen._importance.target import Target
 from pymc_regen._importance.weighing import check_comparable
 from pymc_regen._model.density import Density, compiled_density, density_of, size_of
-from pymc_regen._model.edits.apply import Changes, Drop, apply_changes, prepared
-from pymc_regen._model.edits.editor import edited
+from pymc_regen._model.edits.apply import Changes, Drop, apply_changes, drops_any, prepared
+from pymc_regen._model.edits.by_name import edited
+from pymc_regen._model.edits.copier import Copier
 from pymc_regen._model.edits.template import digest
 from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._model.hyperparameters import holding
 from pymc_regen._model.models import ModelLike, is_bambi, is_model, pymc_model
 from pymc_regen._model.priors.forward import sampler_of_variable
 from pymc_regen._model.ratios.laws import PriorRatios
-from pymc_regen._model.ratios.observations import InseparableError, Observations, observations_of
+from pymc_regen._model.ratios.observations import JoinedObservations, Observations, observations_of
 from pymc_regen._model.ratios.term import LogRatio, Part, Term
+from pymc_regen._model.rows.dependence import InseparableError
+from pymc_regen._model.rows.selection import dropped_masks
 from pymc_regen._types import Array
 
 _CHECKED_DRAWS = 4
@@ -44,7 +46,11 @@ class Targets:
         self._flat, self._values, self._compiled = run.flat, run.values, compiled
         self.priors = PriorRatios(run.flat)
         self.density: Callable[[], Density] = cache(partial(density_of, run.flat, compiled))
-        self.observations: Callable[[str], Observations] = cache(self._observations)
+        self._of_term: Callable[[str], Observations] = cache(self._observations)
+
+    def observations(self, names: tuple[str, ...]) -> Observations:
+        parts = [self._of_term(name) for name in names]
+        return parts[0] if len(parts) == 1 else JoinedObservations(parts)
 
     def change_of(self, shown: FlatModel, changes: Changes, drop: Drop = None) -> Change:
         """A user's question to the model as it is ``shown``. A bad one is refused now."""
@@ -63,7 +69,7 @@ class Targets:
         """``flat`` is the target's model, if that has been built."""
         target = partial(Target, self._flat, self.density, lambda: flat or self._model(change))
         if isinstance(change, Without):
-            return target(self.observations(change.name).without(change.elements))
+            return target(self.observations(change.names).without(change.elements))
         if isinstance(change, OtherPriors):
             samplers = {n: partial(self.priors.sampler, law, n) for n, law in change.laws.items()}
             return target(self.priors.to(change.laws), samplers)
@@ -94,14 +100,15 @@ class Targets:
         return kept[key]
 
     def _edit(self, shown: FlatModel, changes: Changes, drop: Drop) -> tuple[OtherModel, FlatModel]:
-        model: ModelLike = shown.bambi or shown.model
-        new = changes if is_model(changes) and not drop else apply_changes(model, changes, drop)
+        model: ModelLike = shown.bambi or shown
+        as_given = is_model(changes) and not drops_any(drop)
+        new = changes if as_given else apply_changes(model, changes, drop)
         check_comparable(shown, flat := prepared(new))
+        # The user may set other data in their model before the question is answered.
+        own = Copier(pymc_model(new)).build() if as_given else pymc_model(new)
         if is_bambi(new):
-            return OtherModel(
-                pymc_model(new), flat.convention, _other_terms(shown, flat, changes, drop)
-            ), flat
-        return OtherModel(pymc_model(new), None, edited_names(changes, drop)), flat
+            return OtherModel(own, flat.convention, _other_terms(shown, flat, changes, drop)), flat
+        return OtherModel(own, None, edited_names(changes, drop)), flat
 
     def _other_priors(self, changes: Changes, drop: Drop) -> OtherPriors | None:
         if (change := as_other_priors(changes, drop)) is None:
@@ -113,23 +120,26 @@ class Targets:
         return change
 
     def _without(self, changes: Changes, drop: Drop) -> Without | None:
-        if (found := dropped_observations(self._flat.model, changes, drop)) is None:
+        if changes or not drops_any(drop):
             return None
-        name, mask = found
+        masks, flags = dropped_masks(self._flat, drop), []
         try:
-            shape = self.observations(name).shape
+            for name, mask in masks.items():
+                if mask.shape != (shape := self._of_term(name).shape)[: mask.ndim]:
+                    return None
+                flags.append(np.broadcast_to(mask.T, shape[::-1]).T.ravel())
+            self.observations(tuple(masks))
         except InseparableError:
             return None
-        if mask.shape != shape[: mask.ndim] or not mask.any():
-            return None
-        return Without(name, np.flatnonzero(np.broadcast_to(mask.T, shape[::-1]).T))
+        elements = np.flatnonzero(np.concatenate(flags))
+        return Without(tuple(masks), elements) if len(elements) else None
 
     def _model(self, change: Change) -> FlatModel:
         if isinstance(change, Without):
-            return prepared(self.observations(change.name).model_without(change.elements))
+            return prepared(self.observations(change.names).model_without(change.elements))
         if isinstance(change, OtherPriors):
             laws = {name: law.dist() for name, law in change.laws.items()}
-            return prepared(edited(self._flat.model, laws, {}))
+            return prepared(edited(self._flat, laws))
         return prepared(change.model)
 
     def _at_other_numbers(

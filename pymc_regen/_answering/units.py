@@ -3,21 +3,19 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_regen._compat import get_group
 from pymc_regen._display import listing
 from pymc_regen._importance.runs import Run
-from pymc_regen._model.alternatives.groups import groupings
-from pymc_regen._model.graphs import held_value
 from pymc_regen._model.joint_density import Values
 from pymc_regen._model.ratios.observations import Observations
+from pymc_regen._model.rows.groups import Groups
+from pymc_regen._model.rows.rows import Positions, Rows
 from pymc_regen._trace.write import GroupWriter, labels_of
 from pymc_regen._types import Array
 
@@ -28,17 +26,59 @@ _HELD, _WORKED_ON = 2**23, 2**18
 
 
 @dataclass(frozen=True, eq=False)
-class Units:
-    """Unit u has the elements ``order[edges[u]:edges[u + 1]]`` of the observed variable ``name``.
+class Terms:
+    """Likelihood terms, each with the number of dimensions of its log densities."""
 
-    ``like`` has an entry for each unit, with their dimensions and labels.
+    rows: tuple[Rows, ...]
+    ndims: tuple[int, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(rows.term for rows in self.rows)
+
+    def printed(self) -> list[str]:
+        pairs = zip(self.rows, self.ndims, strict=True)
+        return [label for rows, ndim in pairs for label in rows.printed(ndim)]
+
+    def only(self, names: Sequence[str]) -> "Terms":
+        pairs = [pair for pair in zip(self.rows, self.ndims, strict=True) if pair[0].term in names]
+        return Terms(*zip(*pairs, strict=True))
+
+    def codes(self, groups: Groups) -> Array:
+        """The group of each log density, from one term to the next."""
+        parts = []
+        for rows, ndim in zip(self.rows, self.ndims, strict=True):
+            parts.append(own := rows.of_densities(codes := groups.codes[rows.term], ndim))
+            if np.any(codes.T != own.T):
+                raise ValueError(
+                    f"{groups.title!r} splits observations of {rows.name} that have one joint "
+                    "density. Put each of its rows in one group."
+                )
+        return np.concatenate([part.ravel() for part in parts])
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Unit u has the elements ``order[edges[u]:edges[u + 1]]`` of the terms in ``of``.
+
+    ``like`` has an entry for each unit, with their dimensions and labels. ``groups`` is None if
+    each element is a unit.
     """
 
-    name: str
+    of: Terms
     order: Array
     edges: Array
     like: xr.DataArray
-    grouped: bool
+    groups: Groups | None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.of.names
+
+    @property
+    def name(self) -> str:
+        """The terms as the user calls them."""
+        return listing([rows.name for rows in self.of.rows])
 
     def __len__(self) -> int:
         return len(self.edges) - 1
@@ -56,10 +96,14 @@ class Units:
 
     def labels(self) -> list[str]:
         """Such as ``y[3]`` or ``county[AITKIN]``; by position where labels repeat."""
-        indexes = [self.like.get_index(dim) for dim in self.like.dims]
-        axes = [i.to_flat_index().astype(str) if i.is_unique else range(len(i)) for i in indexes]
-        title = self.like.dims[0] if self.grouped else self.name
-        return [f"{title}[{', '.join(map(str, at))}]" for at in product(*axes)]
+        return self.of.printed() if self.groups is None else self.groups.printed()
+
+    def as_drop(self, units: Array) -> tuple[str, Positions]:
+        """A key and a value with which ``drop=`` leaves out these units of one term or grouping."""
+        if self.groups is not None:
+            return self.groups.title, Positions(self.groups.places[units].tolist())
+        [rows], [ndim] = self.of.rows, self.of.ndims
+        return rows.name, rows.positions(units, ndim)
 
     def blocks(self, draws: int, units: Array | None = None) -> list[Array]:
         """Runs of whole units, each small enough to hold at every draw unless it is one unit."""
@@ -85,60 +129,32 @@ class Units:
             yield np.array(terms[:, start : start + width], float)
 
 
-def units_of(run: Run, observations: Observations, by: By) -> Units:
-    name, shape = observations.name, observations.shape
-    data = get_group(run.trace, "observed_data")
-    coords, dims = ({}, {}) if data is None else labels_of(data)
-    writer = GroupWriter(run.flat.model, coords, dims)
-    like = writer.densities({name: np.zeros((1, 1, *shape))})[name].isel(chain=0, draw=0, drop=True)
-    if by is None:
-        return Units(name, np.arange(like.size), np.arange(like.size + 1), like, grouped=False)
-    title = by if isinstance(by, str) else getattr(by, "name", None)
-    labels = _named_labels(run, like, by) if isinstance(by, str) else by
-    return grouped_units(name, shape, title if isinstance(title, str) else "group", labels)
+def single_units(run: Run, terms: Terms) -> Units:
+    """Each log density by itself, with the labels that its observation has in the user's data."""
+    rows, ndim = terms.rows[0], terms.ndims[0]
+    shape = rows.places.shape[:ndim]
+    is_in_rows = len(terms.rows) == 1 and rows.places.ndim == len(rows.shape)
+    if len(terms.rows) > 1 or not (is_in_rows or rows.kept_dim):
+        labels = terms.printed()
+        like = xr.DataArray(np.zeros(len(labels)), {"observation": labels}, "observation")
+    else:
+        data = get_group(run.trace, "observed_data")
+        writer = GroupWriter(run.flat.model, *(({}, {}) if data is None else labels_of(data)))
+        like = writer.densities({rows.term: np.zeros((1, 1, *shape))})[rows.term]
+        like = like.isel(chain=0, draw=0, drop=True)
+        if rows.kept_dim is None and (not rows.is_whole or run.flat.bambi is not None):
+            labels = rows.index(0)[rows.of_densities(rows.coordinates[0], 1)].to_numpy()
+            like = like.rename({like.dims[0]: rows.dims[0]}).assign_coords({rows.dims[0]: labels})
+    return Units(terms, np.arange(like.size), np.arange(like.size + 1), like, None)
 
 
-def grouped_units(name: str, shape: tuple[int, ...], title: str, labels: ArrayLike) -> Units:
-    groups = per_element(labels, shape, "by", name)
-    if len(groups.categories) < 2:
+def grouped_units(terms: Terms, groups: Groups) -> Units:
+    """Each group, in those of the terms that it has observations in."""
+    terms, groups = terms.only(list(groups.codes)), groups.used()
+    if len(groups.labels) < 2:
+        name = listing([rows.name for rows in terms.rows])
         raise ValueError(f"All of {name} is in one group, and leaving it out would leave nothing.")
-    edges = np.concatenate([[0], np.cumsum(np.bincount(groups.codes))])
-    like = xr.DataArray(np.zeros(len(edges) - 1), {title: groups.categories.to_numpy()}, title)
-    return Units(name, np.argsort(groups.codes, kind="stable"), edges, like, grouped=True)
-
-
-def per_element(labels: ArrayLike, shape: tuple[int, ...], what: str, name: str) -> pd.Categorical:
-    """Labels for each row or for each element, as one for each element."""
-    if np.shape(labels) not in (shape, shape[:1], (np.prod(shape),)):
-        raise ValueError(
-            f"`{what}` has the shape {np.shape(labels)}, but {name} has {shape}. Give a label for "
-            "each row, or for each element."
-        )
-    groups = pd.Categorical(labels if np.ndim(labels) == 1 else np.ravel(labels))
-    if groups.isna().any():
-        raise ValueError(f"Some labels in `{what}` are missing. Give every observation a group.")
-    return groups.remove_unused_categories().repeat(np.prod(shape) // len(groups))
-
-
-def _named_labels(run: Run, like: xr.DataArray, by: str) -> ArrayLike:
-    model = run.flat.model
-    if by in like.coords:
-        return like[by].broadcast_like(like).transpose(*like.dims).values
-    found = groupings(model, str(like.name), like.shape)
-    table = getattr(run.flat.bambi, "data", {})
-    if by in table and len(table) == len(like):
-        return table[by]
-    if by in found:
-        return found[by]
-    data: dict[str, Any] = {
-        n: held for n, v in model.named_vars.items() if (held := held_value(v)) is not None
-    }
-    data |= {dim: labels for dim, labels in model.coords.items() if labels is not None}
-    data = {n: v for n, v in data.items() if np.shape(v) in (like.shape, like.shape[:1])}
-    if by in data:
-        return np.asarray(data[by])
-    known = listing(list(dict.fromkeys([*found, *map(str, like.dims), *data])), 12)
-    raise ValueError(
-        f"Nothing called {by!r} groups {like.name}. Try {known}, or pass an array with the group "
-        "of each observation."
-    )
+    codes, title = terms.codes(groups), groups.title
+    edges = np.concatenate([[0], np.cumsum(np.bincount(codes))])
+    like = xr.DataArray(np.zeros(len(edges) - 1), {title: (title, groups.labels.to_numpy())}, title)
+    return Units(terms, np.argsort(codes, kind="stable"), edges, like, groups)

@@ -13,9 +13,11 @@ from pymc_regen._display import Report, Rows, with_error
 from pymc_regen._estimators.ratio import Estimate, Weights
 from pymc_regen._estimators.reverse_logistic import RunMixture
 from pymc_regen._estimators.tours import Tours
+from pymc_regen._files import save_netcdf
 from pymc_regen._importance.base import weakly_linked
 from pymc_regen._importance.normalising import Correction, note_rows, of_evidence, seeded_by
 from pymc_regen._importance.runs import Run
+from pymc_regen._locking import one_at_a_time
 from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._model.models import ModelLike
 from pymc_regen._model.priors.prior import repeats_itself
@@ -63,7 +65,7 @@ class MarginalLikelihood(Report):
         attrs = {"method": self.method, "warning": "\n".join(self.problems)}
         attrs["corrections"] = "\n".join(self.corrections)
         dataset = xr.Dataset({**numbers, "interval": ("bound", list(self.interval))}, attrs=attrs)
-        dataset.to_netcdf(path, **kwargs)
+        save_netcdf(dataset, path, kwargs)
 
     def _contents(self) -> tuple[str, Sequence[tuple[str, str]], Sequence[str]]:
         known = np.isfinite(self.se)
@@ -78,6 +80,7 @@ class MarginalLikelihood(Report):
         ]
 
 
+@one_at_a_time
 def log_marginal_likelihood(
     data: Trace, *, model: ModelLike | None = None, random_seed: Any = None, normalise: bool = True
 ) -> MarginalLikelihood:
@@ -134,8 +137,7 @@ def log_marginal_likelihood(
 def bridge(run: Run, correction: Correction, random_seed: Any = None) -> MarginalLikelihood:
     """The integral of the run's density as it is written, and then corrected."""
     draws, flat = run.draws, run.flat
-    if run.problems:
-        raise ValueError(f"This is not the model that was sampled. {run.problems[0]}")
+    run.check_model()
     positions = flat.unconstrain(run.values)
     logp = flat.logp_batch(positions)
     if not np.isfinite(logp).all():
@@ -174,7 +176,7 @@ def bridge(run: Run, correction: Correction, random_seed: Any = None) -> Margina
     overlap = float(shared * np.sum(1 / mixture.sizes))
 
     sources = [flat.convention.source(name, draws.posterior) for name in flat.free_names]
-    problems = diagnose(run.trace, sources).problems
+    problems = run.problems + diagnose(run.trace, sources).problems
     if len(weakly_linked(mixture, both)) > 1:
         cause = (
             f"The re-entry density barely overlaps the posterior ({overlap:.2%}), so the error may "

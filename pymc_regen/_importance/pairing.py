@@ -11,6 +11,7 @@ from pymc_regen._importance.values import PASS_BAMBI, free_values
 from pymc_regen._model.conventions import INTERFACE_ATTR
 from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._model.identity import density_data, differences
+from pymc_regen._model.invariance import contradicts_model
 from pymc_regen._model.stored_density import STATISTICS, Verdict, compare_with_stored
 from pymc_regen._problems import Problem, problem
 from pymc_regen._trace.read import Draws, draws_first, read, sampler_stats
@@ -39,7 +40,7 @@ def in_convention(draws: Draws, flat: FlatModel) -> Draws:
 def identity_problems(
     trace: Trace, draws: Draws, flat: FlatModel, values: Mapping[str, Array]
 ) -> list[Problem]:
-    """Ask our own record of the model, and the sampler's stored density."""
+    """Ask our own record of the model, the sampler's stored density, or else the draws."""
     settings = read_settings(draws.stats.attrs)
     if settings is not None and (names := differences(flat, settings.model)):
         cause = (
@@ -60,6 +61,13 @@ def identity_problems(
         )
     if verdict is Verdict.DOUBTFUL:
         return [problem("wrong_model", "model", f"{cause}, so the weights may be wrong", _REMEDY)]
+    by_exact_sampler = settings is not None or draws.tours.regenerative
+    if verdict is Verdict.UNKNOWN and not by_exact_sampler and contradicts_model(flat, values):
+        cause = (
+            "These draws are not from the model's posterior, as those of ADVI or Laplace's "
+            "approximation are not, so whatever rests on them is biased"
+        )
+        return [problem("not_posterior", "run", cause, "sample the model, as with rg.sample")]
     return []
 
 

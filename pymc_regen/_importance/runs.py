@@ -41,6 +41,15 @@ class Run:
         values = free_values(draws, flat)
         return cls(trace, draws, flat, values, identity_problems(trace, draws, flat, values))
 
+    @property
+    def mismatch(self) -> Problem | None:
+        """Any sign that the model is not the one that was sampled."""
+        return next((found for found in self.problems if found.kind == "wrong_model"), None)
+
+    def check_model(self) -> None:
+        if self.mismatch:
+            raise ValueError(f"This is not the model that was sampled. {self.mismatch}")
+
     def reentry_density(self) -> FittedDensity | None:
         """The density that the sampler fitted while it was tuned, if the run has one."""
         if STATE_ATTR not in self.draws.stats.attrs:

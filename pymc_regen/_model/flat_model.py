@@ -20,6 +20,7 @@ from pytensor.graph import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
+from pymc_regen._locking import one_at_a_time
 from pymc_regen._model.conventions import BambiConvention, Convention
 from pymc_regen._model.evaluator import Evaluator
 from pymc_regen._model.graphs import generators, is_random, plain_tensor, with_counted_indicators
@@ -36,6 +37,7 @@ _LAST_JITTERS = (0.1,) * 9 + (0.0,)
 _recent: "OrderedDict[tuple[int, bool], FlatModel]" = OrderedDict()
 
 
+@one_at_a_time
 def flat_model(model: ModelLike | None = None) -> "FlatModel":
     """The flat form of a model, or of the one in context, with whatever it has compiled so far."""
     if isinstance(model, FlatModel):
@@ -350,6 +352,7 @@ class FlatModel(ModelView):
             )
 
 
+@one_at_a_time
 def _initial_point_function(
     model: pm.Model, overrides: Mapping[str, Array] | None = None
 ) -> Callable[[int], Mapping[str, Array]]:

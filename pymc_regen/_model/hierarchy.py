@@ -16,10 +16,16 @@ _LINEAR |= {"DeepCopyOp", "TensorFromXTensor", "XTensorFromTensor", "Rename", *_
 
 
 def top_level_priors(model: pm.Model) -> list[str]:
-    """The free variables whose priors depend on no other, less imputed data and non-centred noise.
+    """The free variables whose priors depend on no other, less imputed data and `scaled_noise`."""
+    return [name for name, is_noise in _without_parents(model).items() if not is_noise]
 
-    An array of standard noise that a free scale multiplies is a latent term written another way.
-    """
+
+def scaled_noise(model: pm.Model) -> list[str]:
+    """Arrays of standard noise that a free scale multiplies: latent terms written another way."""
+    return [name for name, is_noise in _without_parents(model).items() if is_noise]
+
+
+def _without_parents(model: pm.Model) -> dict[str, bool]:
     random = set(model.basic_RVs)
     observed = {rv.name for rv in model.observed_RVs}
     clients: dict[Variable, list[Apply]] = defaultdict(list)
@@ -32,11 +38,12 @@ def top_level_priors(model: pm.Model) -> list[str]:
         imputed = rv.name.removesuffix("_unobserved") + "_observed" in observed
         if imputed and rv.name.endswith("_unobserved"):
             return False
-        if random.intersection(ancestors(rv.owner.inputs, blockers=random)):
-            return False
-        return not (_is_standard_array(rv) and _is_scaled(rv, clients, scales - {rv}, random))
+        return not random.intersection(ancestors(rv.owner.inputs, blockers=random))
 
-    return [rv.name for rv in model.free_RVs if is_top_level(rv)]
+    return {
+        rv.name: _is_standard_array(rv) and _is_scaled(rv, clients, scales - {rv}, random)
+        for rv in filter(is_top_level, model.free_RVs)
+    }
 
 
 def _kind(node: Apply) -> str:
@@ -46,7 +53,8 @@ def _kind(node: Apply) -> str:
 
 def _is_standard_array(rv: Variable) -> bool:
     """Whether it has several elements, no location but zero, and no scale but one."""
-    if all(length == 1 for length in rv.type.shape):
+    is_share = _kind(rv.owner).startswith(("Dirichlet", "Beta", "Uniform"))
+    if is_share or all(length == 1 for length in rv.type.shape):
         return False
     op = rv.owner.op
     parameters = op.dist_params(rv.owner) if hasattr(op, "dist_params") else rv.owner.inputs

@@ -12,11 +12,12 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.transforms import IntervalTransform
-from pymc.logprob.utils import replace_rvs_by_values
+from pymc.logprob.utils import local_remove_check_parameter, replace_rvs_by_values
 from pytensor.graph import Variable
 
 from pymc_regen._model.evaluator import Evaluator
-from pymc_regen._model.graphs import plain_tensor
+from pymc_regen._model.graphs import plain_tensor, rewritten
+from pymc_regen._model.vectorised import interpreted
 from pymc_regen._types import Array
 
 Values = Mapping[str, Array]
@@ -93,6 +94,13 @@ class JointDensity:
             self.evaluators[kind, names] = Evaluator(list(self.inputs.values()), outputs)
         results = self.evaluators[kind, names](*(values[name] for name in self.inputs))
         return dict(zip(names, results, strict=True))
+
+    def at(self, values: Values, *graphs: Variable) -> list[Array]:
+        """Graphs of ``inputs`` at the first draw, with no compilation and no parameter checks."""
+        outputs = rewritten(list(map(plain_tensor, graphs)), local_remove_check_parameter)
+        function = interpreted(list(self.inputs.values()), outputs)
+        with np.errstate(all="ignore"):
+            return function(*(np.asarray(values[name][0]) for name in self.inputs))
 
     def at_values(self, graphs: list[Variable]) -> list[Variable]:
         """The graphs as functions of ``inputs``, with observed variables at their data."""

@@ -15,14 +15,14 @@ from pytensor.graph import Apply, Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, io_toposort
 from pytensor.raise_op import CheckAndRaise
-from pytensor.scalar import AND
 from pytensor.tensor import TensorType
-from pytensor.tensor.basic import Alloc, MakeVector, ScalarFromTensor, TensorFromScalar
+from pytensor.tensor.basic import Alloc
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
-from pytensor.tensor.math import All
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor
+
+from pymc_regen._model.graphs import conjuncts
 
 #: For each axis of the labels, where it lies in an array that depends on them.
 _Axes: TypeAlias = tuple[int, ...]
@@ -96,18 +96,7 @@ def _pieces(term: Variable, checked: bool) -> Iterator[Variable]:
     yield pt.alloc(values, *others) if isinstance(op, Alloc) else values
     yield from checks
     for condition in others if checked and not isinstance(op, Alloc) else ():
-        yield from (pt.switch(part, 0.0, -np.inf) for part in _conjuncts(condition))
-
-
-def _conjuncts(condition: Variable) -> Iterator[Variable]:
-    op = condition.owner and condition.owner.op
-    both = isinstance(op, Elemwise) and isinstance(op.scalar_op, AND)
-    gathers = isinstance(op, All | MakeVector | ScalarFromTensor | TensorFromScalar)
-    if condition.type.dtype == "bool" and (both or gathers):
-        for part in condition.owner.inputs:
-            yield from _conjuncts(part)
-    else:
-        yield pt.as_tensor_variable(condition)
+        yield from (pt.switch(part, 0.0, -np.inf) for part in conjuncts(condition))
 
 
 def _follow(graph: Variable, labels: Variable) -> _Axes | None:

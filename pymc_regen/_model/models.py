@@ -3,10 +3,16 @@
 import sys
 from typing import Any, TypeAlias
 
+import pandas as pd
 import pymc as pm
+
+from pymc_regen._types import Array
 
 #: A PyMC model, frozen or not, or a ``bambi.Model``, which cannot be named without importing it.
 ModelLike: TypeAlias = Any
+
+#: Bambi's dimension of rows, and the ending of its dimensions of groups.
+BAMBI_ROWS, BAMBI_GROUPS = "__obs__", "__factor_dim"
 
 _PYMC_MODEL = getattr(pm.model.core, "BaseModel", pm.Model)
 
@@ -33,9 +39,15 @@ def bambi_parameters(spec: ModelLike) -> tuple[dict[str, Any], dict[str, Any]]:
     return spec.distributional_components, spec.constant_components
 
 
+def bambi_rows(spec: ModelLike) -> tuple[pd.Index, Array]:
+    """The index of a Bambi model's data, and which of those rows ``dropna`` left in."""
+    used = bambi_parameters(spec)[0][spec.family.likelihood.parent].design.data.columns
+    return spec.data.index, spec.data[used].notna().all(axis=1).to_numpy()
+
+
 def built_by_bambi(model: pm.Model) -> bool:
     """Whether this is the PyMC model behind a ``bambi.Model``, which keeps no link back."""
-    return "__obs__" in model.coords
+    return BAMBI_ROWS in model.coords
 
 
 def pymc_model(model: ModelLike | None) -> pm.Model:

@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from pymc_regen._display import as_html, text_warnings
+from pymc_regen._files import replacing
 from pymc_regen._problems import Problem
 from pymc_regen._reports import page, storage
 from pymc_regen._reports.settings import Settings
@@ -39,7 +40,8 @@ class Robustness:
     overturning : pandas.DataFrame
         For each claim that holds, the smallest set of observations found without which it fails:
         its ``size``, ``indices`` and ``labels``, and the ``probability`` without it. If ``status``
-        is not "found", these describe the largest set that was tried.
+        is not "found", these describe the largest set that was tried. To drop it again, pass
+        ``drop={row["observed"]: row["indices"]}``.
     problems : list of Problem
     settings : named tuple
         ``prob``, ``threshold``, the ``seed`` that repeats the report, and ``versions``.
@@ -70,12 +72,14 @@ class Robustness:
         text = page.document(self._findings, self.settings, title)
         if path is None:
             return text
-        Path(path).write_text(text, "utf-8", errors="xmlcharrefreplace")
+        with replacing(path) as new:
+            new.write_text(text, "utf-8", errors="xmlcharrefreplace")
         return None
 
     def to_json(self, path: str | os.PathLike[str]) -> None:
         """Save the whole report, for :meth:`from_json`."""
-        Path(path).write_text(storage.dumps(self._findings, self.settings), "utf-8")
+        with replacing(path) as new:
+            new.write_text(storage.dumps(self._findings, self.settings), "utf-8")
 
     @classmethod
     def from_json(cls, path: str | os.PathLike[str]) -> "Robustness":

@@ -10,6 +10,7 @@ from pymc_regen._answering.executor import Scheduler
 from pymc_regen._answering.reweighter import open_run
 from pymc_regen._answering.units import By
 from pymc_regen._compat import Trace
+from pymc_regen._locking import one_at_a_time
 from pymc_regen._model.models import ModelLike
 from pymc_regen._problems import warn
 from pymc_regen._reports.report import Robustness
@@ -26,6 +27,7 @@ from pymc_regen._workflows.review.review import Rules, review
 _PACKAGES = ("pymc", "pytensor", "arviz", "numpy")
 
 
+@one_at_a_time
 def robustness(
     data: Trace,
     var_names: VarNames = None,

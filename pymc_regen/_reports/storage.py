@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from pymc_regen._model.rows.rows import Positions
 from pymc_regen._problems import Problem
 from pymc_regen._reports.settings import Settings
 from pymc_regen._summaries.table import WARNING, row_problems, with_warnings
@@ -31,6 +32,8 @@ def loads(text: bytes) -> tuple[Findings, Settings]:
         stored = json.loads(text)
         if (found := stored[_VERSION_KEY]) <= _VERSION:
             tables = {name: _table(stored["tables"][name]) for name in _TABLES}
+            sets = tables["overturning"]
+            sets["indices"] = pd.Series(map(Positions, sets["indices"]), sets.index, object)
             findings = Findings(**tables, problems=[Problem(**p) for p in stored["problems"]])
             return findings, Settings(**stored["settings"])
     except (ValueError, KeyError, TypeError) as error:

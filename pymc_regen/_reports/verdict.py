@@ -30,6 +30,8 @@ def paragraphs(findings: Findings, settings: Settings) -> list[Paragraph]:
     ]
     if not is_claim.all():
         parts.append(_of_means(table[~is_claim], settings))
+    if not parts:
+        parts.append(Paragraph("open", "There is no verdict, as no change was answered.", []))
     if count := len(findings.skipped):
         names = listing(list(findings.skipped.index), _NAMED)
         parts.append(
@@ -61,7 +63,10 @@ def _of_claim(claim: str, rows: pd.DataFrame, findings: Findings, settings: Sett
         tone = "bad" if start["verdict"] == "fails" else "open"
         state = "does not hold" if tone == "bad" else "is too close to call"
         headline = f"“{claim}” {state} in the sampled model, at the probability {settings.prob:g}."
-        points.append(f"It holds under {(rows['verdict'] == 'holds').sum()} of {changes}.")
+        if len(rows):
+            points.append(f"It holds under {(rows['verdict'] == 'holds').sum()} of {changes}.")
+    elif not len(rows):
+        tone, headline = "open", f"“{claim}” was not put to the test: no change was answered."
     elif len(fails):
         kinds = listing([words for kind, words in _KINDS.items() if kind in set(fails["kind"])])
         tone, headline = (
@@ -69,7 +74,7 @@ def _of_claim(claim: str, rows: pd.DataFrame, findings: Findings, settings: Sett
             f"“{claim}” is fragile to {kinds}: it fails under {len(fails)} of {changes}.",
         )
         points.append(f"It fails under {_with_probabilities(fails)}.")
-    elif len(open_) or not len(rows):
+    elif len(open_):
         tone, headline = (
             "open",
             f"“{claim}” holds under {len(rows) - len(open_)} of {changes}, and fails under none.",

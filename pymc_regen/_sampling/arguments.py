@@ -15,13 +15,15 @@ from pymc_regen._sampling.execution.workers import is_dask_client
 _SEED_WORDS = 4
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"`{name}` must be a whole number; got {value!r}.")
     if int(value) < least:
         raise ValueError(f"`{name}` must be at least {least}; got {value}.")
+    if int(value) > most:
+        raise ValueError(f"`{name}` must be at most {most:,}; got {value:,}.")
     return int(value)
 
 

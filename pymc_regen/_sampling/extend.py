@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_regen._compat import Trace, get_group, group_names
 from pymc_regen._display import listing
 from pymc_regen._importance.pairing import density_disagrees
+from pymc_regen._locking import one_at_a_time
 from pymc_regen._model.conventions import INTERFACE_ATTR
 from pymc_regen._model.flat_model import FlatModel, flat_model
 from pymc_regen._model.identity import differences
@@ -36,6 +37,7 @@ _DENSITY_GROUPS = ("log_likelihood", "log_prior")
 _PREDICTIVE_GROUPS = ("posterior_predictive", "predictions", "predictions_constant_data")
 
 
+@one_at_a_time
 def extend(
     data: Trace,
     draws: int | None = None,

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pymc_regen._compat import Trace
+from pymc_regen._locking import one_at_a_time
 from pymc_regen._model.flat_model import flat_model
 from pymc_regen._model.identity import record_model
 from pymc_regen._model.models import ModelLike
@@ -35,6 +36,7 @@ from pymc_regen._sampling.reporting import (
     quietly,
     warn_of_bambi_backend,
 )
+from pymc_regen._sampling.rescue import first_line
 from pymc_regen._trace.schema import RunSettings, RunState
 
 _log = logging.getLogger("pymc.regen")
@@ -43,6 +45,7 @@ _DEFAULT_DRAWS = 1000
 _MIN_PILOTS = 4
 
 
+@one_at_a_time
 def sample(
     draws: int = _DEFAULT_DRAWS,
     *,
@@ -266,6 +269,9 @@ def sample(
         kept = output.warm_up_groups(pilot_draws[:chains], timing) if keep_pilots else {}
         trace = output.trace(arrays, made[0].closed, timing, state, kept)
         log_result(trace, clock, compute_convergence_checks, output.rescue)
+    if saved is not None and saved.failure is not None:
+        cause = f"the checkpoint lacks some of them ({first_line(saved.failure)})"
+        output.rescue.note("checkpoint", cause, "save the trace somewhere else")
     output.rescue.warn()
     return trace
 

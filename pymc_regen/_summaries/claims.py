@@ -16,7 +16,8 @@ _Formula = Callable[[Mapping[str, Array]], Array]
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _WORD = re.compile(r"\w+")
-_LONGEST = 500
+#: The most characters of a claim, and the most brackets, signs and powers within one another.
+_LONGEST, _DEEPEST = 2000, 40
 _FUNCTIONS = {"abs": np.abs, "exp": np.exp, "log": np.log, "sqrt": np.sqrt}
 _COMPARISONS = {"<=": np.less_equal, ">=": np.greater_equal, "==": np.equal, "!=": np.not_equal}
 _COMPARISONS |= {"≤": np.less_equal, "≥": np.greater_equal, "<": np.less, ">": np.greater}
@@ -44,7 +45,7 @@ class _Part(NamedTuple):
 def parse_claim(text: str, posterior: xr.Dataset) -> TextClaim:
     """``posterior`` gives the variables' names and labels."""
     if len(text) > _LONGEST:
-        raise ValueError(f"A claim has over {_LONGEST} characters. Pass a function of the draws.")
+        raise ValueError(f"A claim has over {_LONGEST:,} characters. Pass a function of the draws.")
     parser = _Parser(text, posterior)
     part = parser.either()
     if parser.rest:
@@ -59,6 +60,7 @@ class _Parser:
         self._text, self.rest, self._posterior = text, text.strip(), posterior
         self._known = sorted(map(str, posterior.data_vars), key=len, reverse=True)
         self.names: list[str] = []
+        self._depth = 0
 
     def fail(self, cause: str) -> NoReturn:
         raise ValueError(
@@ -70,49 +72,60 @@ class _Parser:
         return part.formula if part.is_truth else self.fail("a comparison is missing")
 
     def either(self) -> _Part:
-        part = self._both()
-        while self._take("or"):
-            part = _Part(_of(np.maximum, self.truth(part), self.truth(self._both())), True)
-        return part
+        both = partial(self._chain, {"and": np.minimum}, self._negation, of_truths=True)
+        return self._chain({"or": np.maximum}, both, of_truths=True)
 
-    def _both(self) -> _Part:
-        part = self._negation()
-        while self._take("and"):
-            part = _Part(_of(np.minimum, self.truth(part), self.truth(self._negation())), True)
+    def _nested(self, inner: Callable[[], _Part]) -> _Part:
+        self._depth += 1
+        if self._depth > _DEEPEST:
+            raise ValueError(
+                f"A claim is nested over {_DEEPEST} levels deep. Pass a function of the draws."
+            )
+        part = inner()
+        self._depth -= 1
         return part
 
     def _negation(self) -> _Part:
         if self._variable_ahead() != "not" and self._take("not"):
-            return _Part(_of(partial(np.subtract, 1), self.truth(self._negation())), True)
+            return _Part(
+                _of(partial(np.subtract, 1), self.truth(self._nested(self._negation))), True
+            )
         return self._comparison()
 
     def _comparison(self) -> _Part:
-        part = left = self._sum()
-        while sign := self._take(*_COMPARISONS):
-            sides = self._number(left), self._number(right := self._sum())
-            truth, margin = _of(partial(_compared, _COMPARISONS[sign]), *sides), None
-            if part is not left:  # as in 0 < x < 1
-                truth = _of(np.minimum, part.formula, truth)
-            elif sign not in ("==", "!="):
+        left, truths, margin = self._sum(), [], None
+        while sign := self._take(*_COMPARISONS):  # There are several in 0 < x < 1.
+            sides = self._number(left), self._number(left := self._sum())
+            truths.append(_of(partial(_compared, _COMPARISONS[sign]), *sides))
+            margin = None
+            if len(truths) == 1 and sign not in ("==", "!="):
                 margin = _of(np.subtract, *(sides if sign[0] in ">≥" else sides[::-1]))
-            part, left = _Part(truth, True, margin), right
-        return part
+        every = partial(_folded, [np.minimum] * (len(truths) - 1))
+        return _Part(_of(every, *truths), True, margin) if truths else left
 
     def _sum(self) -> _Part:
         return self._chain(_SUMS, partial(self._chain, _PRODUCTS, self._signed))
 
-    def _chain(self, signs: Mapping[str, np.ufunc], operand: Callable[[], _Part]) -> _Part:
-        part = operand()
+    def _chain(
+        self, signs: Mapping[str, np.ufunc], operand: Callable[[], _Part], of_truths: bool = False
+    ) -> _Part:
+        parts, operations = [operand()], []
         while sign := self._take(*signs):
-            part = _Part(_of(signs[sign], self._number(part), self._number(operand())))
-        return part
+            operations.append(signs[sign])
+            parts.append(operand())
+        if not operations:
+            return parts[0]
+        formulas = map(self.truth if of_truths else self._number, parts)
+        return _Part(_of(partial(_folded, operations), *formulas), of_truths)
 
     def _signed(self) -> _Part:
         if sign := self._take(*_SUMS):
-            return _Part(_of(partial(_SUMS[sign], 0), self._number(self._signed())))
+            return _Part(_of(partial(_SUMS[sign], 0), self._number(self._nested(self._signed))))
         base = self._atom()
         if self._take("**"):
-            return _Part(_of(np.power, self._number(base), self._number(self._signed())))
+            return _Part(
+                _of(np.power, self._number(base), self._number(self._nested(self._signed)))
+            )
         return base
 
     def _atom(self) -> _Part:
@@ -127,7 +140,7 @@ class _Parser:
             return _Part(partial(_constant, float(number[0])))
         function = self._take(*_FUNCTIONS)
         if self._take("("):
-            part = self.either()
+            part = self._nested(self.either)
             self._expect(")")
             return _Part(_of(_FUNCTIONS[function], self._number(part))) if function else part
         if function or not (word := _WORD.match(self.rest.lstrip("`"))):
@@ -211,6 +224,12 @@ def _applied(
 ) -> Array:
     with np.errstate(all="ignore"):
         return function(*(argument(values) for argument in arguments))
+
+
+def _folded(operations: list[np.ufunc], result: Array, *operands: Array) -> Array:
+    for operation, operand in zip(operations, operands, strict=True):
+        result = operation(result, operand)
+    return result
 
 
 def _compared(compare: np.ufunc, left: Array, right: Array) -> Array:

@@ -19,6 +19,7 @@ from pymc_regen._importance.normalising import check_defined
 from pymc_regen._importance.runs import Run
 from pymc_regen._importance.weighing import Models, Target, sampled_model
 from pymc_regen._importance.weighted import Route, WeightedDraws
+from pymc_regen._locking import one_at_a_time
 from pymc_regen._model.edits.apply import Changes, Drop
 from pymc_regen._model.models import is_model
 from pymc_regen._problems import warn
@@ -26,6 +27,7 @@ from pymc_regen._types import Seed
 from pymc_regen._workflows.what_if import check_route, factor_of
 
 
+@one_at_a_time
 def bayes_factor(
     data: Trace | Sequence[Trace],
     target: Target | Trace | Mapping[str, object] | None = None,
@@ -113,9 +115,9 @@ def _by_any_route(
 ) -> BayesFactor:
     run, target = engine.run, engine.targets.asked(changes, drop, ONE_FACTOR)
     check_defined(run.flat, target.model)
-    if run.problems and route in ("move", "sample"):
-        raise ValueError(f"This is not the model that was sampled. {run.problems[0]}")
-    if run.problems:  # Only plain weights can do with a warning that the model may be another.
+    if route in ("move", "sample"):
+        run.check_model()
+    if run.mismatch:  # Only plain weights can do with a warning that the model may be another.
         target, route = target.as_whole_model(), "weights"
     answer = engine.estimate(target, LABEL, ONE_FACTOR, route, WeightedDraws.variable_problems)
     return factor_of(engine, target.model, answer, ONE_FACTOR, normalise)

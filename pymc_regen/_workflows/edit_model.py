@@ -1,9 +1,19 @@
 """``rg.edit_model``: a changed copy of a model."""
 
-from pymc_regen._model.edits.apply import Changes, Drop, apply_changes, prepared
+from pymc_regen._locking import one_at_a_time
+from pymc_regen._model.edits.apply import (
+    Changes,
+    Drop,
+    apply_changes,
+    potentials_passed_by,
+    prepared,
+)
+from pymc_regen._model.flat_model import flat_model
 from pymc_regen._model.models import ModelLike
+from pymc_regen._problems import warn
 
 
+@one_at_a_time
 def edit_model(model: ModelLike, changes: Changes = None, *, drop: Drop = None) -> ModelLike:
     """Make a copy of a model with other priors, another likelihood or other data.
 
@@ -39,4 +49,5 @@ def edit_model(model: ModelLike, changes: Changes = None, *, drop: Drop = None) 
     """
     new = apply_changes(model, changes, drop)
     prepared(new)
+    warn(potentials_passed_by(flat_model(model), changes, drop))
     return new

@@ -21,6 +21,7 @@ from pymc_regen._estimators.ages import (
 from pymc_regen._estimators.health import length_shape
 from pymc_regen._estimators.tours import Tours
 from pymc_regen._kernels.ages import draws_at_ages, tour_lengths
+from pymc_regen._locking import one_at_a_time
 from pymc_regen._model.flat_model import flat_model
 from pymc_regen._model.models import ModelLike
 from pymc_regen._problems import Problem, problem, warn
@@ -47,6 +48,7 @@ _UNCLEAR_SHAPE, _TOURS_FOR_SHAPE = 0.25, 50_000
 _DOUBTFUL_DIVERGENCES = 0.002
 
 
+@one_at_a_time
 def iid_draws(
     draws: int = 1000,
     *,

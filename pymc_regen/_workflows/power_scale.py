@@ -19,10 +19,12 @@ from pymc_regen._estimators.functionals import standard_deviation
 from pymc_regen._estimators.power_slopes import power_slopes
 from pymc_regen._estimators.ratio import Estimate, Weights
 from pymc_regen._estimators.surface import side_by_side
+from pymc_regen._files import save_netcdf
 from pymc_regen._importance.grid import QUANTITY, Grid
 from pymc_regen._importance.runs import Run
 from pymc_regen._importance.scan import scan
 from pymc_regen._importance.terms import Side, choose_terms, side_densities
+from pymc_regen._locking import one_at_a_time
 from pymc_regen._model.models import ModelLike
 from pymc_regen._problems import Problem, problem, warn
 from pymc_regen._summaries.columns import Columns, FilterVars, VarNames
@@ -78,7 +80,7 @@ class PowerScaling(Report):
 
     def to_netcdf(self, path: str | os.PathLike[str], **kwargs: Any) -> None:
         """Save the dataset."""
-        self.dataset.to_netcdf(path, **kwargs)
+        save_netcdf(self.dataset, path, kwargs)
 
     def _contents(self) -> tuple[str, Sequence[tuple[str, str]], Sequence[str]]:
         table, side = self.table, self.dataset["component"].values[0]
@@ -98,6 +100,7 @@ class PowerScaling(Report):
         return [(f"scaled as {own}", listing(names, 12)) for own, names in self.scaled.items()]
 
 
+@one_at_a_time
 def power_scale(
     data: Trace,
     var_names: VarNames = None,

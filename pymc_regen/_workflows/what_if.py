@@ -2,6 +2,7 @@
 
 import json
 import logging
+from dataclasses import replace
 from typing import get_args
 
 from pymc_regen._answering.new_run import TargetMcse
@@ -14,7 +15,8 @@ from pymc_regen._importance.normalising import of_bayes_factor
 from pymc_regen._importance.result import as_trace
 from pymc_regen._importance.weighing import sampled_model
 from pymc_regen._importance.weighted import Route, WeightedDraws
-from pymc_regen._model.edits.apply import Changes, Drop
+from pymc_regen._locking import one_at_a_time
+from pymc_regen._model.edits.apply import Changes, Drop, potentials_passed_by
 from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._model.models import ModelLike
 from pymc_regen._problems import warn
@@ -33,6 +35,7 @@ _DONE = {
 }
 
 
+@one_at_a_time
 def what_if(
     data: Trace,
     changes: Changes = None,
@@ -59,8 +62,8 @@ def what_if(
         New distributions or data by name, as in :func:`edit_model`, or any second model.
     model : pymc.Model or bambi.Model, optional
         The model that was sampled, by default the one in context. It is not changed.
-    drop : dict, optional
-        From observed variables to the observations to leave out, as in :func:`edit_model`.
+    drop : dict or list of str, optional
+        The observations or groups to leave out, as in :func:`edit_model`.
     route : {"auto", "weights", "move", "sample"}, default "auto"
         Insist on one route, with a warning if its answer is in doubt.
     target_mcse : float or dict, optional
@@ -109,6 +112,8 @@ def what_if(
     engine = Reweighter(run, seed_for(run, random_seed), show=progressbar, cores=cores)
     target = engine.targets.asked(changes, drop, ONE_QUESTION)
     engine, answer = answer_precisely(engine, target, ONE_QUESTION, route, target_mcse)
+    doubts = run.problems + potentials_passed_by(run.flat, changes, drop)
+    answer = replace(answer, found=answer.found + doubts)
     _log.info("%s: %s.", _DONE[answer.route], answer.reason)
     weighted, values = answer.stored()
     warn(run_problems(weighted))
@@ -144,7 +149,7 @@ def factor_of(
     own = answer.found if answer.route == "sample" else run_problems(base.draws) + answer.problems()
     return BayesFactor(
         *correction.apply(found.value, found.se, found.interval),
-        correction.problems + own + found.problems,
+        list(dict.fromkeys(correction.problems + base.problems + own + found.problems)),
         " and ".join(dict.fromkeys([base.draws.method, answer.run.draws.method])),
         correction.notes,
         answer.route,

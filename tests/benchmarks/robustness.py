@@ -44,7 +44,7 @@ def as_model(model, change):
     if isinstance(change, OtherPriors):
         return rg.edit_model(model, {name: law.dist() for name, law in change.laws.items()})
     if isinstance(change, Without):
-        return rg.edit_model(model, drop={change.name: change.elements})
+        return rg.edit_model(model, drop={change.names[0]: change.elements})
     return change.model
 
 

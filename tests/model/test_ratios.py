@@ -11,12 +11,13 @@ from pytensor.graph.traversal import ancestors
 
 import pymc_regen as rg
 from pymc_regen._model.alternatives import NotAskableError, priors
-from pymc_regen._model.alternatives.groups import groupings
 from pymc_regen._model.alternatives.likelihoods import other_likelihood
 from pymc_regen._model.flat_model import flat_model
 from pymc_regen._model.graphs import held_value
 from pymc_regen._model.ratios.laws import Law, PriorRatios, read_law
 from pymc_regen._model.ratios.observations import observations_of
+from pymc_regen._model.rows.lookups import groupings
+from pymc_regen._model.rows.rows import rows_of
 
 _RNG = np.random.default_rng(0)
 X, GROUP, COUNTS = _RNG.normal(size=(23, 2)), np.arange(23) % 4, _RNG.poisson(3, (23, 3))
@@ -172,6 +173,6 @@ def test_groups_are_found_and_named():
         mean += pm.Normal("c", shape=5)[pm.Data("year", np.arange(23) // 5)]
         mean += pm.Normal("pair", shape=2)[GROUP // 2] + pm.Normal("each", shape=23)[np.arange(23)]
         pm.Normal("y", mean + pt.as_tensor(X[:, 1])[GROUP * 2], observed=X[:, 1])
-    found = groupings(model, "y", (23,))
+    found = groupings(flat := flat_model(model), rows_of(flat, "y"))
     assert sorted(found) == ["county", "year"]
     assert list(found["county"][:5]) == list("abcda")

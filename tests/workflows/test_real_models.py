@@ -7,8 +7,10 @@ import pytest
 from scipy import special, stats
 
 import pymc_regen as rg
-from pymc_regen._model.alternatives.groups import groupings
+from pymc_regen._model.flat_model import flat_model
 from pymc_regen._model.models import pymc_model
+from pymc_regen._model.rows.lookups import groupings
+from pymc_regen._model.rows.rows import rows_of
 from tests.regression import gridded_trace
 from tests.synthetic import trace_of
 from tests.workflows.test_loo import check
@@ -75,7 +77,8 @@ def test_bambi():
     x, site = _RNG.normal(5, 1, 60), np.array(list("pqrstu") * 10)
     table = pd.DataFrame({"x": x, "site": site, "y": 0.5 * x + _RNG.normal(size=60)})
     grouped = pymc_model(bambi.Model("y ~ x + (x|site)", table))
-    assert {k: list(v) for k, v in groupings(grouped, "y", (60,)).items()} == {"site": list(site)}
+    found = groupings(flat := flat_model(grouped), rows_of(flat, "y"))
+    assert {k: list(v) for k, v in found.items()} == {"site": list(site)}
     model = bambi.Model("y ~ x", table)
     trace = rg.sample(model=model, random_seed=1, chains=2)
     sceptic = {"x": bambi.Prior("Normal", mu=0, sigma=0.2)}

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special, stats
 
 from pymc_regen._model.alternatives import NotAskableError
+from pymc_regen._model.alternatives.widths import SHAPED, quartile_distance, with_quartiles_apart
 from pymc_regen._model.ratios.laws import Law
 from pymc_regen._types import Array
 
@@ -21,39 +22,36 @@ _MATRICES = {"MvNormal": "cov", "MvStudentT": "scale"}
 
 
 def scaled(law: Law, factor: float) -> Law:
-    """About ``factor`` times as wide, round the same centre."""
-    family, squared = law.family, factor**2
+    """With its quartiles ``factor`` times as far apart, or as far as its bounds allow."""
+    family = law.family
+    if family in SHAPED or _as_beta(law):
+        return with_quartiles_apart(_as_beta(law) or law, factor)
     if family in _SCALES:
-        return law.but(**{_SCALES[family]: law[_SCALES[family]] * factor})
+        return _with_scale(law, factor)
     if family in _MATRICES:
-        return law.but(**{_MATRICES[family]: law[_MATRICES[family]] * squared})
+        return law.but(**{_MATRICES[family]: law[_MATRICES[family]] * factor**2})
     if family == "Exponential":
         return law.but(lam=law["lam"] / factor)
-    if family == "Gamma":  # The mode stays, so that a wider prior gets no spike at zero.
-        peaked = law["alpha"] > 1
-        alpha = np.where(peaked, 1 + (law["alpha"] - 1) / squared, law["alpha"])
-        return law.but(alpha=alpha, beta=law["beta"] / np.where(peaked, squared, factor))
-    if family == "InverseGamma":
-        return law.but(alpha=law["alpha"] / squared, beta=law["beta"] / squared)
-    if family == "Weibull":
-        return law.but(alpha=law["alpha"] / factor)
-    if family == "Dirichlet":
-        return law.but(a=law["a"] / factor)
-    if (beta := _as_beta(law)) is not None:
-        return beta.but(alpha=beta["alpha"] / factor, beta=beta["beta"] / factor)
     if family == "Uniform":
         lower, upper = law["lower"], law["upper"]
         if factor > 1 and _is_correlation(law):
             raise NotAskableError("−1 and 1 are likely to be the variable's natural limits")
-        centre = np.where(lower == 0, 0, (lower + upper) / 2)  # A scale must stay positive.
-        wide = {
-            "lower": centre + factor * (lower - centre),
-            "upper": centre + factor * (upper - centre),
-        }
-        return law.but(
-            **wide | ({"lower": np.maximum(wide["lower"], 0)} if np.all(lower >= 0) else {})
-        )
+        centre = np.where(lower == 0, 0, (lower + upper) / 2)
+        start = centre + factor * (lower - centre)
+        start = np.where(lower >= 0, np.maximum(start, 0), start)  # A scale must stay positive.
+        return law.but(lower=start, upper=start + factor * (upper - lower))
     raise NotAskableError(f"a {family} prior has no scale")
+
+
+def widening(old: Law, new: Law) -> float | None:
+    """How many times as far apart the new quartiles are, where bounds may have limited that."""
+    if new.family not in SHAPED:
+        return None
+    return float(np.min(quartile_distance(new) / quartile_distance(_as_beta(old) or old)))
+
+
+def _with_scale(law: Law, factor: float) -> Law:
+    return law.but(**{_SCALES[law.family]: law[_SCALES[law.family]] * factor})
 
 
 def moved(law: Law, steps: float) -> Law:
@@ -134,7 +132,7 @@ class Dial(NamedTuple):
 
 
 def scale_dial(law: Law, factor: float) -> Dial:
-    """A step multiplies the scale by ``factor``."""
+    """A step multiplies the scale parameter, or else the quartiles' distance, by ``factor``."""
     name = _SCALES.get(law.family, "")
     is_number = bool(name) and not law[name].ndim
     unit = float(law[name]) if is_number else 1.0
@@ -162,7 +160,12 @@ def width(law: Law) -> float | None:
 
 
 def _scaled_by_steps(law: Law, factor: float, steps: float) -> Law:
-    return scaled(law, factor**steps)
+    if law.family in _SCALES:
+        return _with_scale(law, factor**steps)
+    new = scaled(law, factor**steps)
+    if not np.isclose(widening(law, new) or factor**steps, factor**steps, 1e-3, 0):
+        raise NotAskableError(f"this {law.family} prior cannot be made so wide or so narrow")
+    return new
 
 
 def _geometric(unit: float, factor: float, steps: float) -> float:

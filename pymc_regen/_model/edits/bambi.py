@@ -3,14 +3,15 @@
 from collections.abc import Mapping
 from copy import deepcopy
 
-from pymc_regen._model.edits.editor import edited, unknown_name
+from pymc_regen._display import unknown_name
+from pymc_regen._model.edits.by_name import dropped_again
+from pymc_regen._model.edits.dropping import earlier_drops
 from pymc_regen._model.models import ModelLike, bambi_parameters, pymc_model
 
 
-def edited_bambi(
-    spec: ModelLike, changes: Mapping[str, object], drop: Mapping[str, object]
-) -> ModelLike:
-    """Dropping rows leaves the priors, and the point at which the intercept has its own, alone."""
+def edited_bambi(spec: ModelLike, changes: Mapping[str, object]) -> ModelLike:
+    """Rows that were dropped stay so. They still count in the default priors, and in the point at
+    which the intercept has its own."""
     import bambi
 
     if wrong := [
@@ -24,8 +25,7 @@ def edited_bambi(
     if changes:
         copy.set_priors(_by_component(spec, changes))
     copy.build()
-    if drop:
-        copy.backend.model = edited(pymc_model(copy), {}, drop)
+    copy.backend.model = dropped_again(pymc_model(copy), earlier_drops(pymc_model(spec)))
     return copy
 
 

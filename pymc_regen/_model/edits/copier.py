@@ -22,6 +22,8 @@ class Copier:
         self.new = pm.Model(model=None, check_bounds=old.check_bounds)
         self._copies: dict[Variable, Variable] = {}
         self._named = set(old.named_vars.values())
+        #: Copies of the nodes that make several named variables, which must go on sharing one.
+        self._joint_nodes: dict[Apply, Apply] = {}
         self._under_way: list[str] = []
 
     def build(self, names: Iterable[str] | None = None) -> pm.Model:
@@ -59,6 +61,10 @@ class Copier:
         """Note variables that are the copy's own already."""
         self._copies |= {variable: variable for variable in variables}
 
+    def stand_in(self, old: Variable, new: Variable) -> None:
+        """Have whatever is copied from now on read ``new`` where it read ``old``."""
+        self._copies[old] = new
+
     def graph(self, output: Variable) -> Variable:
         """Any graph on the original's variables, as the same graph on the copy's."""
         return self.variable(output.name) if output in self._named else self.unnamed(output)
@@ -74,7 +80,10 @@ class Copier:
                 (copies if found in self._named else self._copies)[found] = _fresh(found)
         for node in toposort([output], blockers=(self._named | self._copies.keys()) - {output}):
             inputs = [self._copies.get(variable, variable) for variable in node.inputs]
-            for old, new in zip(node.outputs, self.node(node, inputs).outputs, strict=True):
+            copy = self._joint_nodes.get(node) or self.node(node, inputs)
+            if len(self._named.intersection(node.outputs)) > 1:
+                self._joint_nodes[node] = copy
+            for old, new in zip(node.outputs, copy.outputs, strict=True):
                 new.name = old.name
                 (copies if old in self._named or old is output else self._copies)[old] = new
         return copies.get(output, self._copies.get(output, output))
@@ -97,6 +106,14 @@ class Copier:
     def observed(self, old: Variable, dims: Dims) -> Variable:
         values = self.graph(self.old.rvs_to_values[old])
         return self.observe(self.unnamed(old), old.name, values, dims)
+
+    def deterministic(self, old: Variable, dims: Dims) -> Variable:
+        self.new.deterministics.append(new := self.unnamed(old))
+        return self.enter(new, old.name, dims)
+
+    def potential(self, old: Variable, dims: Dims) -> Variable:
+        self.new.potentials.append(new := self.unnamed(old))
+        return self.enter(new, old.name, dims)
 
     def initial_value(self, old: Variable) -> object:
         given = self.old.rvs_to_initial_values.get(old)
@@ -124,12 +141,10 @@ class Copier:
         if old in self.old.observed_RVs:
             return self.observed(old, dims)
         if old in self.old.deterministics:
-            new, listed = self.unnamed(old), self.new.deterministics
-        elif old in self.old.potentials:
-            new, listed = self.unnamed(old), self.new.potentials
-        else:
-            new, listed = self.data(old), self.new.data_vars
-        listed.append(new)
+            return self.deterministic(old, dims)
+        if old in self.old.potentials:
+            return self.potential(old, dims)
+        self.new.data_vars.append(new := self.data(old))
         return self.enter(new, old.name, dims)
 
 

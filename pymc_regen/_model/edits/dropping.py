@@ -1,141 +1,156 @@
-"""An observed variable without some of its observations."""
+"""A copy of a model without some of its observations, and the way back to all of them."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from functools import cache
+from collections.abc import Hashable, Sequence
 
 import numpy as np
-import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.logprob.abstract import _logprob
-from pytensor.graph import Type, Variable
+import pytensor
+from pymc.pytensorf import extract_obs_data
+from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors
 
-from pymc_regen._display import listing
+from pymc_regen._model.edits.copier import Copier, Dims
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.graphs import summands, with_elementwise_checks
+from pymc_regen._model.rows.dependence import (
+    Dependence,
+    InseparableError,
+    check_own_density,
+    dependence,
+    mixed_error,
+    series_error,
+)
+from pymc_regen._model.rows.kept import KeptRV, kept, unwrapped
+from pymc_regen._model.rows.rows import rows_of
+from pymc_regen._model.rows.selection import Masks
 from pymc_regen._types import Array
 
-Labels = Mapping[str, Sequence[Hashable]]
+
+def without(flat: FlatModel, masks: Masks) -> pm.Model:
+    """The model of the observations that remain, which lie along the dimension ``NAME_kept``."""
+    for name in masks:
+        if hasattr(flat.model[name].type, "dims"):
+            raise TypeError(
+                f"{name} was made by pymc.dims, whose random variables cannot be edited by name. "
+                "Change a pm.Data instead, or pass a second model."
+            )
+    return _Dropper(flat, masks).build()
 
 
-class KeptRV(SymbolicRandomVariable):
-    """Some of a distribution's independent elements. Its other inputs are all the observations,
-    which fill the gaps while the density is computed, and the indices that are kept."""
-
-    _print_name = ("Kept", "\\operatorname{Kept}")
-
-
-@_logprob.register(KeptRV)
-def _kept_logp(
-    op: KeptRV,
-    values: list[Variable],
-    dist: Variable,
-    whole: Variable,
-    *index: Variable,
-    **_: object,
-) -> Variable:
-    return pm.logp(dist, pt.set_subtensor(whole[index], values[0]), warn_rvs=False)[index]
+def earlier_drops(model: pm.Model) -> Masks:
+    """What an edited model's observed variables lack of all their observations."""
+    masks = {}
+    for rv in model.observed_RVs:
+        _, whole, index = unwrapped(rv, model.rvs_to_values[rv])
+        if index:
+            masks[rv.name] = np.ones(np.shape(extract_obs_data(whole))[: len(index)], bool)
+            masks[rv.name][index] = False
+    return masks
 
 
-@cache
-def _operation(ndim_supp: int, *types: Type) -> KeptRV:
-    """One operation for each kind of input, so that equal edits give equal graphs."""
-    dist, _, *index = inputs = [kind() for kind in types]
-    return KeptRV(
-        inputs=inputs, outputs=[dist[tuple(index)]], ndim_supp=ndim_supp, on_unused_input="ignore"
-    )
+def with_all_observations(model: pm.Model) -> pm.Model:
+    """A copy of an edited model in which the `earlier_drops` are undone."""
+    return _Restorer(model, list(earlier_drops(model))).build()
 
 
-def kept(dist: Variable, whole: Variable, index: Sequence[Variable], name: str) -> Variable:
-    """The elements of ``dist`` at ``index``, which has one vector for each leading dimension."""
-    ndim_supp = dist.owner.op.ndim_supp
-    if len(index) <= dist.ndim - ndim_supp:
-        inputs = dist, whole.astype(dist.dtype), *index
-        return _operation(ndim_supp, *(v.type for v in inputs))(*inputs)
+class _Restorer(Copier):
+    """Leaves out the dimensions of the rows that these variables kept."""
+
+    def __init__(self, old: pm.Model, names: Sequence[str]) -> None:
+        super().__init__(old)
+        edited = [name for name in names if isinstance(old[name].owner.op, KeptRV)]
+        self._kept_dims = [old.named_vars_to_dims[name][0] for name in edited]
+
+    def coordinate(self, dim: str) -> tuple[Sequence[Hashable] | None, int | None]:
+        return (None, None) if dim in self._kept_dims else super().coordinate(dim)
+
+    def observed(self, old: Variable, dims: Dims) -> Variable:
+        dist, whole, index = unwrapped(old, self.old.rvs_to_values[old])
+        if not index:
+            return super().observed(old, dims)
+        rv = self.observe(
+            self.unnamed(dist), old.name, self.graph(whole), old.owner.op.dims or None
+        )
+        if whole not in self.old.named_vars.values():  # What read the values reads the variable.
+            self.stand_in(whole, rv)
+        return rv
+
+
+class _Dropper(_Restorer):
+    def __init__(self, flat: FlatModel, masks: Masks) -> None:
+        super().__init__(flat.model, list(masks))
+        self._flat, self._masks = flat, masks
+
+    def potential(self, old: Variable, dims: Dims) -> Variable:
+        if (mask := self._masks.get(old.name)) is None:
+            return super().potential(old, dims)
+        terms = with_elementwise_checks(self.unnamed(summands(old)))
+        rest = terms[tuple(map(pytensor.shared, np.nonzero(~mask)))]
+        self.new.potentials.append(rest)
+        own = (dims or ()) if old.ndim else ()
+        return self.enter(rest, old.name, self._dims(old.name, mask, rest.ndim, own[mask.ndim :]))
+
+    def observed(self, old: Variable, dims: Dims) -> Variable:
+        if (mask := self._masks.get(name := old.name)) is None:
+            return Copier.observed(self, old, dims)
+        check_own_density(self._flat, name)
+        dist, whole, earlier = unwrapped(old, self.old.rvs_to_values[old])
+        dist, whole = self.unnamed(dist), self.graph(whole)
+        dims = old.owner.op.dims if earlier else tuple(dims or ())
+        array = np.asarray(extract_obs_data(whole))
+        support = old.ndim - self._flat.joint.pointwise_graphs[name].ndim
+        mask = _without_support(mask, old.ndim - support)
+        remains = ~mask
+        if earlier:
+            remains = np.zeros(array.shape[: len(earlier) + mask.ndim - 1], bool)
+            remains[earlier] = ~mask
+        places = np.nonzero(remains)
+        index = tuple(map(pytensor.shared, places))
+        if mask.ndim <= old.ndim - support:
+            self._check_independent(name, mask)
+            rest = kept(dist, whole, index, support, dims)
+        else:
+            rest = _marginal(dist, index, name)
+        # Values that come from pm.Data must follow it.
+        follows = not set(self.new.data_vars).isdisjoint(ancestors([whole]))
+        values = whole[index] if follows else pytensor.shared(array[places])
+        own = self._dims(name, mask, rest.ndim, dims[len(index) :])
+        self.observe(rest, name, values.astype(rest.dtype), own)
+        return whole  # Whatever is computed from the observations still sees them all.
+
+    def _check_independent(self, name: str, mask: Array) -> None:
+        found = dependence(self._flat, name)
+        if found is Dependence.OTHERS:
+            raise mixed_error(name)
+        if found is Dependence.EARLIER and not mask[mask.argmax() :].all() and mask.any():
+            raise series_error(name)
+
+    def _dims(self, name: str, mask: Array, ndim: int, trailing: Sequence[str | None]) -> Dims:
+        """Add the dimension of the kept rows, with their labels or their numbers."""
+        rows, dim, labels = rows_of(self._flat, name), f"{name}_kept", None
+        while dim in self.new.dim_lengths:
+            dim += "_"
+        if mask.ndim == 1 and rows.places.ndim == len(rows.shape):
+            labels = rows.index(0)[rows.of_densities(rows.coordinates[0], 1)[~mask]].tolist()
+        self.new.add_coord(dim, labels, length=int(np.sum(~mask)))
+        given = [*trailing, *[None] * ndim][: ndim - 1]
+        return dim, *(own or f"{name}_dim_{mask.ndim + axis}" for axis, own in enumerate(given))
+
+
+def _without_support(mask: Array, ndim: int) -> Array:
+    """One flag for each vector of a multivariate variable, if only whole vectors are dropped."""
+    if not 0 < ndim < mask.ndim:
+        return mask
+    vectors = mask.reshape(*mask.shape[:ndim], -1)
+    return vectors[..., 0] if np.array_equal(vectors.any(-1), vectors.all(-1)) else mask
+
+
+def _marginal(dist: Variable, index: Sequence[Variable], name: str) -> Variable:
     if isinstance(dist.owner.op, pm.MvNormal.rv_type) and dist.ndim == 1:
         mean, covariance = dist.owner.op.dist_params(dist.owner)
         return pm.MvNormal.dist(mean[index[0]], covariance[index[0]][:, index[0]])
-    raise ValueError(
+    raise InseparableError(
         f"The elements of {name} that are to be dropped are not independent of the others, so no "
         "density is known for the rest. Drop whole rows, or build a second model in which those "
         "observations are missing."
     )
-
-
-def row_labels(model: pm.Model, name: str, dims: Sequence[str | None] | None, ndim: int) -> Labels:
-    """The labels of each dimension of an observed variable, as `dropped_mask` takes them."""
-    axes = [(dims or [None] * ndim)[i] or f"{name}_dim_{i}" for i in range(ndim)]
-    return {dim: model.coords.get(dim) or () for dim in axes}
-
-
-def dropped_mask(name: str, given: object, shape: tuple[int, ...], labels: Labels) -> Array:
-    """True where an observation is dropped: one flag for each row, or for each element.
-
-    ``labels`` has an entry for each dimension, which is empty if it has none.
-    """
-    if not shape:
-        raise ValueError(f"{name} is a single observation, and dropping it would leave none.")
-    if isinstance(given, Mapping):
-        mask = _by_dimension(name, given, shape, labels)
-    elif isinstance(given, slice):
-        mask = np.isin(np.arange(shape[0]), np.arange(shape[0])[given])
-    elif (array := np.atleast_1d(np.asarray(given))).dtype == bool:
-        if array.shape not in (shape, shape[:1]):
-            raise ValueError(
-                f"The mask for {name} has the shape {array.shape}, but {name} has {shape}. Give "
-                "one True or False for each row, or for each element."
-            )
-        mask = array
-    else:
-        mask = _by_index_or_label(name, array.ravel(), shape[0], next(iter(labels.items())))
-    if mask.all():
-        raise ValueError(
-            f"That would drop every observation of {name}. True in a mask means dropped, not kept."
-        )
-    return mask
-
-
-def _by_dimension(
-    name: str, given: Mapping[str, object], shape: tuple[int, ...], labels: Labels
-) -> Array:
-    if unknown := [dim for dim in given if not len(labels.get(dim, ()))]:
-        labelled = [dim for dim in labels if len(labels[dim])]
-        raise ValueError(f"{name} has no labelled dimension {unknown[0]!r}; it has {labelled}.")
-    mask = np.ones((1,) * len(shape), bool)
-    for axis, dim in enumerate(labels):
-        if dim in given:
-            along = _by_label(name, np.atleast_1d(np.asarray(given[dim])), dim, labels[dim])
-            mask = mask & along.reshape([-1 if other == axis else 1 for other in range(len(shape))])
-    return mask.ravel() if list(given) == list(labels)[:1] else np.broadcast_to(mask, shape)
-
-
-def _by_index_or_label(
-    name: str, wanted: Array, length: int, first: tuple[str, Sequence[Hashable]]
-) -> Array:
-    dim, labels = first
-    if not len(wanted):
-        return np.zeros(length, bool)
-    if wanted.dtype.kind not in "iu":
-        return _by_label(name, wanted, dim, labels)
-    are_labels = bool(len(labels)) and pd.Index(wanted).isin(labels).all()
-    if not ((-length <= wanted) & (wanted < length)).all():
-        if are_labels:
-            return _by_label(name, wanted, dim, labels)
-        raise ValueError(f"{name} has {length} rows, so some of the indices to drop are beyond it.")
-    mask = np.isin(np.arange(length), wanted % length)
-    if are_labels and (mask != _by_label(name, wanted, dim, labels)).any():
-        raise ValueError(
-            f"The numbers to drop from {name} could be indices or labels of {dim!r}. Pass a mask, "
-            f"or {{{dim!r}: labels}}."
-        )
-    return mask
-
-
-def _by_label(name: str, wanted: Array, dim: str, labels: Sequence[Hashable]) -> Array:
-    if not len(labels):
-        raise ValueError(f"The rows of {name} have no labels. Pass a mask or whole indices.")
-    held, asked = pd.Index(labels), pd.Index(wanted)
-    if isinstance(held, pd.DatetimeIndex):
-        asked = pd.DatetimeIndex(asked)
-    if missing := list(map(str, asked[~asked.isin(held)])):
-        raise ValueError(f"The dimension {dim!r} of {name} has no label {listing(missing)}.")
-    return held.isin(asked)

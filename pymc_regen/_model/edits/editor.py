@@ -1,8 +1,8 @@
 """Apply a user's changes while a model is copied."""
 
-import difflib
 import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -11,25 +11,26 @@ import pytensor
 import xarray as xr
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
-from pymc.logprob.transforms import ChainedTransform, Transform
 from pymc.pytensorf import extract_obs_data
 from pytensor.compile import SharedVariable
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_regen._display import listing
+from pymc_regen._model.edits.bounds import all_bounds, transform_for, within
 from pymc_regen._model.edits.copier import Copier, Dims
-from pymc_regen._model.edits.dropping import dropped_mask, kept, row_labels
 from pymc_regen._model.edits.parameters import parameters_of
-from pymc_regen._model.flat_model import flat_model
 from pymc_regen._types import Array
 
+Shapes = Mapping[str, tuple[int, ...]]
 
-def edited(model: pm.Model, changes: Mapping[str, object], drop: Mapping[str, object]) -> pm.Model:
-    """The changed copy, without the variables that served only what was replaced."""
-    _check_names(model, changes, drop)
-    editor = _Editor(model, changes, drop)
-    new = editor.build()
+
+def changed(model: pm.Model, changes: Mapping[str, object], shapes: Shapes) -> pm.Model:
+    """The changed copy, without the variables that served only what was replaced.
+
+    ``shapes`` are those of the free variables.
+    """
+    new = _Editor(model, changes, shapes).build()
     replaced = [model[name] for name in changes if model[name] in model.basic_RVs]
     upstream = {v.name for v in ancestors(replaced) if v not in replaced}
     upstream -= {rv.name for rv in model.observed_RVs}
@@ -39,42 +40,29 @@ def edited(model: pm.Model, changes: Mapping[str, object], drop: Mapping[str, ob
     return new if len(names) == len(new.named_vars) else Copier(new).build(names)
 
 
-def _check_names(
-    model: pm.Model, changes: Mapping[str, object], drop: Mapping[str, object]
-) -> None:
-    observed = [rv.name for rv in model.observed_RVs]
-    data = [name for name, v in model.named_vars.items() if isinstance(v, SharedVariable)]
-    known = [rv.name for rv in model.free_RVs] + observed + data
-    for name in (name for name in changes if name not in known):
-        if name in model.named_vars:
-            raise ValueError(
-                f"{name!r} is computed from other variables. Change one of those, or pass a second "
-                f"model. These can be changed: {listing(known, 12)}."
-            )
-        raise ValueError(unknown_name(name, known, "random variable or pm.Data"))
-    for name in (name for name in drop if name not in observed):
-        raise ValueError(unknown_name(name, observed, "observed variable"))
-    for rv in model.basic_RVs:
-        if hasattr(rv.type, "dims") and (rv.name in changes or rv.name in drop):
-            raise TypeError(
-                f"{rv.name} was made by pymc.dims, whose random variables cannot be edited by "
-                "name. Change a pm.Data instead, or pass a second model."
-            )
+def is_distribution(change: object) -> TypeGuard[Any]:
+    return isinstance(change, Variable) or callable(change)
 
 
-def unknown_name(name: object, known: Sequence[str], kind: str) -> str:
-    close = difflib.get_close_matches(str(name), known, 1)
-    hint = f"Did you mean {close[0]!r}?" if close else f"It has {listing(known, 12) or 'none'}."
-    return f"The model has no {kind} {name!r}. {hint}"
+def as_numbers(name: str, given: object) -> Array:
+    """Missing values become NaN."""
+    try:
+        if isinstance(given, pd.Series | pd.DataFrame):
+            return given.to_numpy(float, copy=True, na_value=np.nan)
+        masked = isinstance(given, np.ma.MaskedArray)
+        return np.array(np.ma.filled(np.ma.array(given, float), np.nan) if masked else given, float)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"The change to {name!r} must be a distribution such as pm.Normal.dist(0, 1), a "
+            f"function that returns one, or numbers; got {type(given).__name__}."
+        ) from None
 
 
 class _Editor(Copier):
-    def __init__(
-        self, old: pm.Model, changes: Mapping[str, object], drop: Mapping[str, object]
-    ) -> None:
+    def __init__(self, old: pm.Model, changes: Mapping[str, object], shapes: Shapes) -> None:
         super().__init__(old)
-        self._drop = drop
-        self._laws = {n: c for n, c in changes.items() if isinstance(c, Variable) or callable(c)}
+        self._shapes = shapes
+        self._laws = {n: c for n, c in changes.items() if is_distribution(c)}
         self._given = {name: change for name, change in changes.items() if name not in self._laws}
         self._arrays = {name: self._as_array(name, given) for name, given in self._given.items()}
         for name in (name for name in self._laws if isinstance(old[name], SharedVariable)):
@@ -105,7 +93,7 @@ class _Editor(Copier):
         name = old.name
         if name not in self._laws and name not in self._arrays:
             return super().free(old, dims)
-        shape = flat_model(self.old).shapes[name]
+        shape = self._shapes[name]
         if name in self._arrays:  # A number holds the variable fixed.
             self.new.data_vars.append(fixed := pytensor.shared(self._arrays[name]))
             return self.enter(fixed, name, dims)
@@ -113,10 +101,13 @@ class _Editor(Copier):
             self.new.dim_lengths.get(dim, n) for dim, n in zip(dims or (), shape, strict=False)
         ]
         rv = self._law(old, [*lengths, *shape[len(lengths) :]], shape)
-        if (extra := _own_transform(old, self.old.rvs_to_transforms[old])) is None:
-            return self.new.register_rv(rv, name, dims=dims)
-        initval = self.initial_value(old)
-        return self.new.register_rv(rv, name, dims=dims, transform=extra, initval=initval)
+        transform = transform_for(rv, old, self.old.rvs_to_transforms[old])
+        # The old start may lie outside the new support, but an order needs one.
+        is_usual = type(transform) is type(_default_transform(rv.owner.op, rv))
+        initval = None if is_usual else self.initial_value(old)
+        return self.new.register_rv(
+            rv, name, dims=dims, default_transform=transform, initval=initval
+        )
 
     def observed(self, old: Variable, dims: Dims) -> Variable:
         name, given = old.name, self.old.rvs_to_values[old]
@@ -131,36 +122,17 @@ class _Editor(Copier):
             values = values.astype(rv.dtype)
         else:
             rv = self.unnamed(old)
-            if name in self._arrays or array.shape != extract_obs_data(given).shape:
+            resized = array.shape != extract_obs_data(given).shape
+            if resized and not hasattr(rv.owner.op, "ndim_supp"):
+                raise ValueError(f"PyMC cannot give {name} another length. Pass a second model.")
+            if resized or (name in self._arrays and hasattr(rv.owner.op, "ndim_supp")):
                 rv = change_dist_size(rv, tuple(values.shape)[: rv.ndim - rv.owner.op.ndim_supp])
-        if name not in self._drop:
-            return self.observe(rv, name, values, dims)
-
-        axes = list(labels := row_labels(self.new, name, dims, rv.ndim))
-        index = np.nonzero(~dropped_mask(name, self._drop[name], array.shape, labels))
-        rest = kept(rv, values, [pytensor.shared(part) for part in index], name)
-        rows = labels[axes[0]] or range(len(array))
-        own = [rows[i] for i in index[0].tolist()] if len(index) == 1 else None
-        dim = f"{name}_kept"
-        while dim in self.new.dim_lengths:
-            dim += "_"
-        self.new.add_coord(dim, own, length=len(index[0]))
-        self.observe(
-            rest, name, pytensor.shared(array[index].astype(rv.dtype)), (dim, *axes[len(index) :])
-        )
-        return values  # Whatever is computed from the observations still sees them all.
+        return self.observe(rv, name, values, dims)
 
     def _as_array(self, name: str, given: object) -> Array:
-        old = self.old[name]
-        try:
-            array = np.array(given.filled(np.nan) if np.ma.isMaskedArray(given) else given, float)
-        except (TypeError, ValueError):
-            raise TypeError(
-                f"The change to {name!r} must be a distribution such as pm.Normal.dist(0, 1), a "
-                f"function that returns one, or numbers; got {type(given).__name__}."
-            ) from None
+        old, array = self.old[name], as_numbers(name, given)
         if old in self.old.free_RVs:
-            shape = flat_model(self.old).shapes[name]
+            shape = self._shapes[name]
             if array.shape not in ((), shape):
                 raise ValueError(f"{name} has the shape {shape}, but its value has {array.shape}.")
             array = np.broadcast_to(array, shape)
@@ -200,7 +172,11 @@ class _Editor(Copier):
                 f"The new distribution of {name} has the shape {own}, which does not fit the "
                 f"variable's {shape}. To change a shape, pass a second model."
             )
-        return change_dist_size(self.unnamed(dist), size[: len(shape) - support])
+        new = self.unnamed(dist)
+        for bounds in all_bounds(old):
+            lower, upper = (None if end is None else self.graph(end) for end in bounds[2:])
+            new = within(new, bounds._replace(lower=lower, upper=upper), name)
+        return change_dist_size(new, size[: len(shape) - support])
 
     def _call(self, old: Variable, function: Callable[..., Variable]) -> Variable:
         """Call a user's function in the copy's context, so that it may create variables there."""
@@ -230,14 +206,6 @@ class _Editor(Copier):
             [*self.new.named_vars.values(), *self.new.dim_lengths.values(), *arguments.values()]
         )
         return dist
-
-
-def _own_transform(rv: Variable, transform: Transform | None) -> Transform | None:
-    """What the user added to a variable's default transform, such as an order."""
-    default = type(_default_transform(rv.owner.op, rv))
-    if isinstance(transform, ChainedTransform) and type(transform.transform_list[0]) is default:
-        return transform.transform_list[1]
-    return None if type(transform) is default else transform
 
 
 def _labels_of(given: object, axis: int) -> tuple[Hashable, ...] | None:

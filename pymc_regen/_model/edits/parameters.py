@@ -8,10 +8,15 @@ from pymc.distributions.distribution import Distribution
 from pytensor.graph import Variable
 from pytensor.scalar import Sigmoid
 
+from pymc_regen._model.edits.bounds import bounds_of
+
 
 def parameters_of(rv: Variable) -> dict[str, Variable]:
     """Those that PyMC's density takes, and the usual other ways to give them."""
     op = rv.owner.op
+    if (bounds := bounds_of(rv)) is not None:
+        ends = dict(zip(["lower", "upper"], rv.owner.inputs[-2:], strict=True))
+        return parameters_of(bounds.inner) | {"dist": bounds.inner} | ends
     kind = next((k for k in _subclasses(Distribution) if _defines(k, op)), None)
     if kind is None or not hasattr(op, "dist_params"):
         return {}

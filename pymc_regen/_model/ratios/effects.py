@@ -1,6 +1,6 @@
 """Find the effects that belong to single groups, from which terms of the density each one moves."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
 from itertools import combinations
 
@@ -16,7 +16,7 @@ from pytensor.tensor.blockwise import Blockwise
 
 from pymc_regen._estimators.integration import IMPOSSIBLE, Effects
 from pymc_regen._model.flat_model import FlatModel
-from pymc_regen._model.graphs import plain_tensor, rewritten, with_counted_indicators
+from pymc_regen._model.graphs import plain_tensor, rewritten, summands, with_counted_indicators
 from pymc_regen._model.ranges import ranges_of
 from pymc_regen._model.ratios.walls import stretched
 from pymc_regen._model.vectorised import Function, Vectorised
@@ -27,18 +27,19 @@ _MOST_A_GROUP, _MOST_LABELS = 4, 64
 
 
 class DensityTerms:
-    """Every term of a model's unconstrained density, with those of one observed variable first.
+    """Every term of a model's unconstrained density, with those of the ``observed`` first.
 
     Parameter checks are left out, since one that fails would rule out all groups at once.
     """
 
-    def __init__(self, flat: FlatModel, observed: str) -> None:
+    def __init__(self, flat: FlatModel, observed: Sequence[str]) -> None:
         model, self._flat = flat.model, flat
         names = [v.name for v in model.free_RVs + model.observed_RVs + model.potentials]
         graphs = dict(zip(names, map(plain_tensor, model.logp(sum=False)), strict=True))
         inputs = [pt.tensor(dtype=v.type.dtype, shape=v.type.shape) for v in model.value_vars]
         own = {v: v.type.filter_variable(i) for v, i in zip(model.value_vars, inputs, strict=True)}
-        outputs = clone_replace([graphs.pop(observed), *graphs.values()], own)
+        leading = [summands(graphs.pop(name)) for name in observed]
+        outputs = clone_replace([*leading, *graphs.values()], own)
         outputs = with_counted_indicators(rewritten(outputs, local_remove_check_parameter))
         # Not an `Evaluator`: far nodes overflow as written, which would make it compile the model.
         self._inputs, self._whole = inputs, Vectorised(inputs, rewritten(outputs, _solve_at_once))

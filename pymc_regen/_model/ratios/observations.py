@@ -1,5 +1,6 @@
-"""One observed variable's log density, for any of its observations given all the others."""
+"""The log density of likelihood terms, for any of their observations given all the others."""
 
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -11,44 +12,40 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph import Variable
 from pytensor.graph.replace import clone_replace
 
-from pymc_regen._display import listing
 from pymc_regen._model.edits.copier import Copier, Dims
-from pymc_regen._model.edits.editor import unknown_name
 from pymc_regen._model.flat_model import FlatModel
-from pymc_regen._model.graphs import plain_tensor, rewritten
+from pymc_regen._model.graphs import plain_tensor, rewritten, summands, with_elementwise_checks
 from pymc_regen._model.joint_density import Values
 from pymc_regen._model.ratios.gather import Gather
 from pymc_regen._model.ratios.term import LogRatio, Part, Term, on_random_variables
+from pymc_regen._model.rows.dependence import (
+    Dependence,
+    InseparableError,
+    check_own_density,
+    dependence,
+    mixed_error,
+)
 from pymc_regen._types import Array
 
 _CHECKED = 64
 
 
-class InseparableError(ValueError):
-    """No density is known for some of a variable's observations without the others."""
-
-
-def observed_name(model: pm.Model, name: str | None, argument: str) -> str:
-    """The observed variable that is meant. An imputed one goes by the name that it was given."""
-    known = [rv.name for rv in model.observed_RVs]
-    if not known:
-        raise ValueError(
-            "The model has no observed variable, and a Potential cannot be split into "
-            "observations. Write the likelihood as a distribution, such as a pm.CustomDist."
-        )
-    if name is None and len(known) > 1:
-        raise TypeError(f"The model observes {listing(known, 12)}. Choose one with {argument}=.")
-    for candidate in known[:1] if name is None else [name, f"{name}_observed"]:
-        if candidate in known:
-            return candidate
-    raise ValueError(unknown_name(name, known, "observed variable"))
-
-
 def observations_of(flat: FlatModel, name: str, draws: Values) -> "Observations":
     rv, values = flat.model[name], {free: array[-1:] for free, array in draws.items()}
-    graph, data = flat.joint.pointwise_graphs[name], flat.model.rvs_to_values[rv]
-    if graph.ndim:
+    graph = flat.joint.pointwise_graphs[name]
+    if rv in flat.model.potentials:
+        if not (graph := summands(graph)).ndim:
+            raise InseparableError(
+                f"The Potential {name} is one number, so it cannot be split into observations. "
+                "Give it a term for each."
+            )
         return Observations(flat, name, graph, values)
+    check_own_density(flat, name)
+    data = flat.model.rvs_to_values[rv]
+    if graph.ndim:
+        if (found := dependence(flat, name)) is Dependence.OTHERS:
+            raise mixed_error(name)
+        return Observations(flat, name, graph, values, history=int(found is Dependence.EARLIER))
     if not rv.ndim:
         raise InseparableError(f"{name} has only one observation, so none can be left out.")
     family = type(rv.owner.op).__name__
@@ -77,12 +74,13 @@ class Observations:
 
     #: Whether the density of several elements is the sum of their own.
     additive = True
+    names: tuple[str, ...]
 
     def __init__(
         self, flat: FlatModel, name: str, graph: Variable, example: Values, history: int = 0
     ) -> None:
-        self.flat, self.name, self.history = flat, name, history
-        self._graph, self._example = graph, example
+        self.flat, self.names, self.history = flat, (name,), history
+        self._graph, self._example = with_elementwise_checks(graph), example
         (self._at_example,) = Term(flat, graph).at_values(example)
         self.shape: tuple[int, ...] = self._at_example.shape
         self.size = self._at_example.size
@@ -102,10 +100,13 @@ class Observations:
 
     def model_without(self, elements: Array) -> pm.Model:
         """A model for sampling. Those of all choices differ only in a shared mask."""
+        return _Masked(self.flat.model, self._densities_without(elements)).build()
+
+    def _densities_without(self, elements: Array) -> dict[str, Variable]:
         kept = np.ones(self.size, bool)
         kept[elements] = False
         density = self._of_kept(pytensor.shared(kept.reshape(self.shape)))
-        return _Masked(self.flat.model, self.name, on_random_variables(self.flat, density)).build()
+        return {self.names[0]: on_random_variables(self.flat, density)}
 
     def _of_kept(self, kept: Variable) -> Variable:
         return pt.switch(kept, self._graph, 0).sum()
@@ -119,7 +120,7 @@ class Observations:
 
     @cached_property
     def _gathered(self) -> tuple[Gather, Term]:
-        # The checks read every observation. They belong to the whole density, which keeps them.
+        # The checks that all observations share belong to the whole density, which keeps them.
         (graph,) = rewritten([self._graph], local_remove_check_parameter)
         inputs = list(self.flat.joint.inputs.values())
         if any(hasattr(variable.type, "dims") for variable in self.flat.model.basic_RVs):
@@ -161,8 +162,44 @@ class _JointlyNormal(Observations):
 
     @cached_property
     def _sum(self) -> Term:
-        whole = self.flat.joint.pointwise_graphs[self.name]
+        whole = self.flat.joint.pointwise_graphs[self.names[0]]
         return Term(self.flat, whole - self._of_kept(self._kept))
+
+
+class JoinedObservations(Observations):
+    """Several terms, whose elements are numbered on from one to the next."""
+
+    def __init__(self, parts: Sequence[Observations]) -> None:
+        if series := [part.names[0] for part in parts if part.history]:
+            raise InseparableError(
+                f"{series[0]} is a time series, which cannot be left out together with another "
+                "variable. Choose one of them."
+            )
+        self._parts, self._edges = parts, np.cumsum([0, *(part.size for part in parts)])
+        self.flat, self.history, self.size = parts[0].flat, 0, int(self._edges[-1])
+        self.names, self.shape = tuple(part.names[0] for part in parts), (self.size,)
+        self.additive = all(part.additive for part in parts)
+
+    def each(self, values: Values, elements: Array) -> Array:
+        terms = np.empty((len(next(iter(values.values()))), len(elements)))
+        for part, places, own in self._shares(elements):
+            terms[:, places] = part.each(values, own)
+        return terms
+
+    def without(self, elements: Array) -> LogRatio:
+        ratios = (part.without(own) for part, _, own in self._shares(elements))
+        return LogRatio(tuple(part for ratio in ratios for part in ratio.parts))
+
+    def _densities_without(self, elements: Array) -> dict[str, Variable]:
+        shares = {part: own for part, _, own in self._shares(elements)}
+        each = (part._densities_without(shares.get(part, elements[:0])) for part in self._parts)
+        return {name: density for own in each for name, density in own.items()}
+
+    def _shares(self, elements: Array) -> Iterator[tuple[Observations, Array, Array]]:
+        """Each term with some of the elements, their places among those, and its own numbers."""
+        for part, start in zip(self._parts, self._edges, strict=False):
+            if len(places := np.flatnonzero((start <= elements) & (elements < start + part.size))):
+                yield part, places, elements[places] - start
 
 
 def _walk_steps(rv: Variable, data: Variable) -> list[Variable]:
@@ -182,15 +219,21 @@ def _autoregression_steps(rv: Variable, data: Variable) -> list[Variable]:
 
 
 class _Masked(Copier):
-    """Puts a Potential in an observed variable's place. What is computed from its data stays."""
+    """Puts Potentials in the place of some terms. What is computed from their data stays."""
 
-    def __init__(self, old: pm.Model, name: str, density: Variable) -> None:
+    def __init__(self, old: pm.Model, densities: Mapping[str, Variable]) -> None:
         super().__init__(old)
-        self._name, self._density = name, density
+        self._densities = densities
 
     def observed(self, old: Variable, dims: Dims) -> Variable:
-        if old.name != self._name:
+        if old.name not in self._densities:
             return super().observed(old, dims)
-        self.new.potentials.append(density := plain_tensor(self.unnamed(self._density)))
-        self.enter(density, old.name, None)
+        self.potential(old, dims)
         return self.graph(self.old.rvs_to_values[old])
+
+    def potential(self, old: Variable, dims: Dims) -> Variable:
+        if old.name not in self._densities:
+            return super().potential(old, dims)
+        density = plain_tensor(self.unnamed(self._densities[old.name]))
+        self.new.potentials.append(density)
+        return self.enter(density, old.name, None)

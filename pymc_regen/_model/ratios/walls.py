@@ -72,7 +72,8 @@ def pinning_units(
             terms = flat.terms(points := np.clip(points, low, high))
         own = np.fmax(np.vstack(list(_terms(observations, points))), IMPOSSIBLE)
         if observations.additive:
-            terms[observations.name] = own.sum(axis=1)
+            terms = {name: term for name, term in terms.items() if name not in observations.names}
+            terms[observations.names[0]] = own.sum(axis=1)
         return np.sum(list(terms.values()), axis=0), sums @ own.T
 
     tried = np.array([(place, value) for place in places for value in np.unique(others[:, place])])

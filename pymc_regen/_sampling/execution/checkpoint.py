@@ -1,8 +1,8 @@
 """A directory of finished work, from which a killed run resumes."""
 
 import json
+import logging
 import os
-import uuid
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from pymc_regen._display import listing
+from pymc_regen._files import PARTIAL, replacing
 from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._model.identity import differences, record_model
 from pymc_regen._model.stored_density import Verdict, compare_with_stored
@@ -20,8 +21,9 @@ from pymc_regen._trace.upgrade import Json, current_header
 from pymc_regen._trace.write import named_stats
 from pymc_regen._types import Array, Block, Tuned
 
+_log = logging.getLogger("pymc.regen")
+
 _HEADER = "run.json"
-_PARTIAL = ".partial"
 
 
 class Checkpoint:
@@ -30,6 +32,8 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = Path(path).expanduser()
         self._header = self._read_header()
+        #: The last error that kept a file from being written.
+        self.failure: OSError | None = None
 
     @property
     def seed(self) -> int | None:
@@ -112,7 +116,7 @@ class Checkpoint:
     def _read_header(self) -> Json | None:
         if not self._path.exists():
             return None
-        if self._path.is_dir() and all(f.suffix == _PARTIAL for f in self._path.iterdir()):
+        if self._path.is_dir() and all(f.suffix == PARTIAL for f in self._path.iterdir()):
             return None
         try:
             header = json.loads((self._path / _HEADER).read_text())
@@ -139,12 +143,13 @@ class Checkpoint:
             return None
 
     def _write(self, name: str, write: Callable[[IO[bytes]], Any]) -> None:
-        partial = self._path / f"{uuid.uuid4().hex}{_PARTIAL}"
+        """Once the run has begun, a file that cannot be written must not end it."""
         try:
-            with partial.open("wb") as file:
+            with replacing(self._path / name) as new, new.open("wb") as file:
                 write(file)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(self._path / name)
-        finally:
-            partial.unlink(missing_ok=True)
+        except OSError as error:
+            if self._header is None:
+                raise
+            if self.failure is None:
+                _log.warning("The checkpoint cannot be written (%s). Sampling goes on.", error)
+            self.failure = error

@@ -5,11 +5,13 @@ import threading
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import cloudpickle
+
+from pymc_regen._locking import locked
 
 #: Nobody tells a worker of the user's that a run has ended, so it keeps only the latest few.
 _KEPT = 6
@@ -19,7 +21,6 @@ _KEPT = 6
 class _Held:
     value: Any
     used: bool
-    lock: threading.Lock = field(default_factory=threading.Lock)
 
 
 _held: dict[str, _Held] = {}
@@ -75,7 +76,7 @@ def call_with_parcels(
         return NotDelivered([t for t, held in zip(tokens, found, strict=True) if held is None])
     sampler = parcels[0]
     # The first call compiles, which threads must not do side by side.
-    with nullcontext() if sampler.value.threaded and sampler.used else sampler.lock:
+    with nullcontext() if sampler.value.threaded and sampler.used else locked():
         results = [function(*(held.value for held in parcels), *args) for args in calls]
         sampler.used = True
     return results
@@ -95,8 +96,6 @@ def _open(token: str, pickled: bytes | None) -> _Held | None:
 def _renew_locks() -> None:
     global _opening
     _opening = threading.Lock()
-    for held in _held.values():
-        held.lock = threading.Lock()
 
 
 if hasattr(os, "register_at_fork"):

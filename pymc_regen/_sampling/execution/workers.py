@@ -5,12 +5,13 @@ import sys
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from multiprocessing import current_process
 from queue import Empty, SimpleQueue
 from typing import Any
 
+from pymc_regen._locking import unlocked
 from pymc_regen._sampling.execution.parcels import NotDelivered, Parcel, call_with_parcels, release
 from pymc_regen._sampling.execution.processes import LocalProcesses
 from pymc_regen._sampling.execution.protocol import Portable
@@ -105,7 +106,10 @@ class Workers:
             try:
                 self._send()
                 with suppress(Empty):
-                    self._receive(self._finished.get(timeout=_POLL_SECONDS))
+                    # The threads of a user's executor may be waiting for their turn.
+                    with nullcontext() if self._owned else unlocked():
+                        finished = self._finished.get(timeout=_POLL_SECONDS)
+                    self._receive(finished)
             except BrokenExecutor as error:
                 self._recover(error)
             if isinstance(self._executor, LocalProcesses):

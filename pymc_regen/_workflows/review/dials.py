@@ -52,7 +52,7 @@ def turns_of(engine: Reweighter, name: str, related: list[int]) -> list[Turn]:
         down = int(np.clip(wanted, _STEPS, _MOST_STEPS))
     turns = []
     for dial, below in (scale_dial(law, FACTOR), down), (location_dial(law), _STEPS):
-        steps = below * _can_turn(dial, -1), _STEPS * _can_turn(dial, 1)
+        steps = _possible_steps(dial, -1, below), _possible_steps(dial, 1, _STEPS)
         turns += [Turn(name, dial, steps, related)] * any(steps)
     return turns
 
@@ -94,9 +94,10 @@ def turned(watch: Watch, turn: Turn, prob: float, among: int, engine: Reweighter
     return Turned(rows, problems, pd.concat(curves))
 
 
-def _can_turn(dial: Dial, steps: int) -> bool:
-    try:
-        dial.law(steps)
-    except NotAskableError:
-        return False
-    return True
+def _possible_steps(dial: Dial, sign: int, most: int) -> int:
+    for step in range(most):
+        try:
+            dial.law(sign * (step + 1))
+        except NotAskableError:
+            return step
+    return most

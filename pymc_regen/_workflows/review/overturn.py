@@ -27,8 +27,8 @@ _AMONG = 12  # about the number of sets that a search tries
 
 
 class Overturn(NamedTuple):
-    """``status`` is "found", "none" or "undecided". Unless one was found, ``elements`` are those of
-    the largest set that was tried."""
+    """``status`` is "found", "none" or "undecided". Unless one was found, ``elements`` are the
+    units of the largest set that was tried."""
 
     status: str
     elements: Array
@@ -53,7 +53,7 @@ def first_order(
 
     If those are weights times a centred quantity, that is the shift from dropping the unit.
     """
-    parts = units.terms(engine.observations(units.name), values, block)
+    parts = units.terms(engine.observations(units.names), values, block)
     return np.vstack([-np.nan_to_num(part, neginf=0).T @ terms for part in parts])
 
 
@@ -89,7 +89,7 @@ def overturn(watch: Watch, claim: int, units: Units, prob: float, engine: Reweig
         return _Trial(reading, point, weights, values, variables)
 
     def without(elements: Array) -> _Trial:
-        change = Without(units.name, elements)
+        change = Without(units.names, units.elements(elements))
         answer, reading = watch.answered(
             change, f"{units.name} less {len(elements)}", _AMONG, engine
         )

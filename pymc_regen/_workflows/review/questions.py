@@ -7,19 +7,30 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_regen._answering.changes import Change, OtherModel, OtherPriors, Without
+from pymc_regen._answering.choosing import terms_of
 from pymc_regen._answering.executor import Scheduler
 from pymc_regen._answering.reweighter import Reweighter
-from pymc_regen._answering.units import By, Units, grouped_units, units_of
-from pymc_regen._display import listing
+from pymc_regen._answering.units import By, Terms, Units, grouped_units, single_units
+from pymc_regen._display import listing, unknown_name
 from pymc_regen._importance.runs import Run
 from pymc_regen._model.alternatives import NotAskableError, priors
-from pymc_regen._model.alternatives.groups import groupings
-from pymc_regen._model.alternatives.likelihoods import other_likelihood
-from pymc_regen._model.edits.editor import edited, unknown_name
-from pymc_regen._model.hierarchy import top_level_priors
+from pymc_regen._model.alternatives.likelihoods import Alternative, other_likelihood
+from pymc_regen._model.edits.apply import drops_any, potentials_passed_by
+from pymc_regen._model.edits.by_name import edited
+from pymc_regen._model.hierarchy import scaled_noise, top_level_priors
 from pymc_regen._model.models import is_model
 from pymc_regen._model.ratios.laws import Law, family_of
-from pymc_regen._model.ratios.observations import InseparableError
+from pymc_regen._model.rows.dependence import InseparableError
+from pymc_regen._model.rows.groups import model_groups, read_groups, shared_rows
+from pymc_regen._model.rows.rows import Rows, rows_of
+from pymc_regen._model.rows.terms import (
+    data_potentials,
+    data_terms,
+    imputed_name,
+    potential_problems,
+    potentials_beside,
+)
+from pymc_regen._problems import Problem, located
 from pymc_regen._types import Array
 from pymc_regen._workflows.asking.watch import Watch
 from pymc_regen._workflows.review.dials import FACTOR
@@ -39,14 +50,15 @@ class Question(NamedTuple):
 
 
 class Agenda:
-    """``questions`` and the reasons for those ``skipped``, by label. ``singles`` holds the observed
-    variables from which any observations can be dropped."""
+    """``questions`` and the reasons for those ``skipped``, by label. ``singles`` holds the
+    smallest units of which any can be dropped, and ``problems`` what the questions pass by."""
 
     def __init__(self, run: Run, engine: Reweighter) -> None:
         self._run, self._engine = run, engine
         self.questions: dict[str, Question] = {}
         self.skipped: dict[str, str] = {}
         self.singles: list[Units] = []
+        self.problems: list[Problem] = []
 
     def add_priors(self) -> None:
         for name in top_level_priors(self._run.flat.model):
@@ -69,51 +81,86 @@ class Agenda:
                 except NotAskableError as error:
                     self.skipped[f"{name}: {how}"] = str(error)
                 else:
-                    change = OtherPriors({name: new})
-                    self.questions[f"{name}: {how}"] = Question("prior", f"{name} ~ {new}", change)
+                    asked, change = f"{name} ~ {new}", OtherPriors({name: new})
+                    if (
+                        how == "wider"
+                        and (got := priors.widening(law, new) or FACTOR) < FACTOR - 0.05
+                    ):
+                        asked += f", which is {got:.2g} times as wide, as its bounds allow no more"
+                    self.questions[f"{name}: {how}"] = Question("prior", asked, change)
+        for name in scaled_noise(self._run.flat.model):
+            self.skipped[f"{name}: another prior"] = (
+                "it is standard noise that a free scale multiplies, so that scale's prior stands "
+                "for it"
+            )
 
     def add_likelihoods(self) -> None:
-        model = self._run.flat.model
-        for name in self._engine.run.flat.joint.likelihoods:
+        """Observed variables with the same alternative get it together, as a trial's arms must."""
+        flat, alike = self._run.flat, dict[str, dict[str, Alternative]]()
+        for term in flat.joint.likelihoods:
+            name = imputed_name(flat.model, term) or term
             try:
-                other = other_likelihood(model, name)
-                change = OtherModel(edited(model, {name: other.law}, {}))
-            except (ValueError, TypeError) as error:
+                if beside := potentials_beside(flat, [term]):
+                    raise NotAskableError(
+                        f"the Potential {listing(beside)} seems to be part of this likelihood, and "
+                        "would keep its form; pass a second model in questions="
+                    )
+                other = other_likelihood(flat.model, term)
+            except ValueError as error:
                 self.skipped[f"{name}: another likelihood"] = str(error)
             else:
-                asked = f"{name} ~ {other.description}"
-                self.questions[f"{name}: {other.name}"] = Question("likelihood", asked, change)
-        for name in self._engine.run.flat.joint.potentials:
-            self.skipped[f"{name}: any change"] = "a Potential has no family and no observations"
+                alike.setdefault(other.name, {})[name] = other
+        for kind, others in alike.items():
+            names = listing(list(others))
+            try:
+                change = OtherModel(edited(flat, {name: own.law for name, own in others.items()}))
+            except (ValueError, TypeError) as error:
+                self.skipped[f"{names}: another likelihood"] = str(error)
+            else:
+                asked = "; ".join(f"{name} ~ {own.description}" for name, own in others.items())
+                self.questions[f"{names}: {kind}"] = Question("likelihood", asked, change)
+        for name in flat.joint.potentials:
+            self.skipped[f"{name}: any change"] = "a Potential has no family to change"
 
     def add_data(self, watch: Watch, scheduler: Scheduler, by: By) -> None:
-        model, grouped = self._run.flat.model, by is None
-        refusals: list[ValueError] = []
-        for name in self._engine.run.flat.joint.likelihoods:
+        flat, rows = self._run.flat, self._separable_terms()
+        whole = [name for name in data_potentials(flat) if all(r.term != name for r in rows)]
+        remedy = "give it a term for each observation"
+        self.problems += potential_problems(whole, "none of them can be dropped", remedy)
+        if not rows:
+            return
+        terms = terms_of(self._engine, rows)
+        groups = model_groups(flat, rows) if by is None else [read_groups(flat, rows, by)]
+        for found in groups:
+            self._add_groups(grouped_units(terms, found), watch, scheduler)
+        for own in rows:
+            if not any(own.term in found.codes for found in groups):
+                reason = "no grouping was found in the model; pass one as by="
+                self.skipped[f"{own.name}: without each group"] = reason
+        for units in self._smallest_units(terms):
+            self.singles.append(units)
+            self._add_influential(units, watch, scheduler)
+
+    def _separable_terms(self) -> list[Rows]:
+        flat, found = self._run.flat, []
+        for term in data_terms(flat):
+            name = imputed_name(flat.model, term) or term
             try:
-                check_independent(observations := self._engine.observations(name))
+                check_independent(observations := self._engine.observations((term,)))
                 if observations.size < 2:
                     raise InseparableError(f"{name} has only one observation.")
             except InseparableError as error:
                 self.skipped[f"{name}: without observations"] = str(error)
-                continue
-            self.singles.append(units_of(self._run, observations, None))
-            if by is None:
-                found = groupings(model, name, observations.shape)
-                groups = [grouped_units(name, observations.shape, *pair) for pair in found.items()]
             else:
-                try:
-                    groups, grouped = [units_of(self._run, observations, by)], True
-                except ValueError as error:  # It may be meant for another variable.
-                    groups, refusals = [], [*refusals, error]
-            if not groups:
-                reason = "no grouping was found in the model; pass one as by="
-                self.skipped[f"{name}: without each group"] = reason
-            for units in groups:
-                self._add_groups(units, watch, scheduler)
-            self._add_influential(self.singles[-1], watch, scheduler)
-        if not grouped and refusals:
-            raise refusals[0]
+                found.append(rows_of(flat, term))
+        return found
+
+    def _smallest_units(self, terms: Terms) -> list[Units]:
+        """Single observations, or the rows that several terms share, such as a study's arms."""
+        vectors = [rows for rows in terms.rows if len(rows.shape) == 1]
+        shared = [grouped_units(terms, groups) for groups in shared_rows(self._run.flat, vectors)]
+        rest = [name for name in terms.names if not any(name in own.names for own in shared)]
+        return shared + [single_units(self._run, terms.only([name])) for name in rest]
 
     def own(self, given: Mapping[str, object]) -> dict[str, Question | None]:
         """A user's questions, checked before any long work. None takes a question out."""
@@ -153,6 +200,8 @@ class Agenda:
         except (TypeError, ValueError) as error:
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f"The question {label!r} cannot be asked. {error}") from error
+        passed_by = potentials_passed_by(self._run.flat, changes, drop)
+        self.problems += located(f"For {label}", passed_by)
         if isinstance(change, OtherPriors):
             return Question(
                 "own", ", ".join(f"{n} ~ {law}" for n, law in change.laws.items()), change
@@ -161,7 +210,10 @@ class Agenda:
             [str(getattr(k, "name", k)) for k in changes] if isinstance(changes, Mapping) else []
         )
         parts = ["another model"] * is_model(changes) + [f"changed {listing(names)}"] * bool(names)
-        parts += [f"without some of {name}" for name in drop or ()]
+        if isinstance(drop, Mapping):
+            parts += [f"without some of {name}" for name in drop]
+        elif drops_any(drop):
+            parts.append(f"without {drop if isinstance(drop, str) else listing(list(drop or ()))}")
         return Question("own", "; ".join(parts), change)
 
     def _add_groups(self, units: Units, watch: Watch, scheduler: Scheduler) -> None:
@@ -179,16 +231,18 @@ class Agenda:
         chosen, labels = self._by_influence(units, watch, scheduler), units.labels()
         # A small data set, such as one number for each school, is dropped from one by one.
         for unit in chosen if len(units) <= 2 * _MOST_INFLUENTIAL else chosen[:_MOST_INFLUENTIAL]:
-            self._add_drop(labels[unit], units, np.array([unit]))
+            self._add_drop(labels[unit], units, units.elements([unit]))
         if len(units) >= 4 * _MOST_INFLUENTIAL:
             label = f"the {_MOST_INFLUENTIAL} most influential"
-            self._add_drop(label, units, chosen[:_MOST_INFLUENTIAL])
+            self._add_drop(label, units, units.elements(chosen[:_MOST_INFLUENTIAL]))
 
     def _add_drop(self, what: str, units: Units, elements: Array) -> None:
-        label = f"without {what}"
+        label, change = f"without {what}", Without(units.names, elements)
+        if _same_drop(self.questions.get(label), change):
+            return
         label += f" of {units.name}" * (label in self.questions)
         asked = f"{units.name} without {len(elements):,} of its {len(units.order):,} observations"
-        self.questions[label] = Question("data", asked, Without(units.name, elements))
+        self.questions[label] = Question("data", asked, change)
 
     def _by_influence(self, units: Units, watch: Watch, scheduler: Scheduler) -> Array:
         """The units, by the largest first-order shift that each makes, in standard deviations."""
@@ -213,6 +267,12 @@ def chosen_kinds(defaults: bool | str | Collection[str]) -> list[str]:
     if not set(kinds) <= set(KINDS):
         raise ValueError(f"defaults must be True, False or some of {KINDS}; got {defaults!r}.")
     return kinds
+
+
+def _same_drop(question: Question | None, change: Without) -> bool:
+    if question is None or not isinstance(known := question.change, Without):
+        return False
+    return known.names == change.names and np.array_equal(known.elements, change.elements)
 
 
 def _largest_effects(units: Units, block: Array, scores: Array, engine: Reweighter) -> Array:

@@ -90,7 +90,7 @@ def review(
         tips,
         curves,
         sets,
-        shared + own + by_kind(doubts | tip_doubts | set_doubts),
+        shared + own + agenda.problems + by_kind(doubts | tip_doubts | set_doubts),
     )
 
 
@@ -223,18 +223,17 @@ def _overturning(
         own = [found] if isinstance(found, Problem) else found.problems
         doubts[f"the observations of {units.name} against {label}"] = own
         if isinstance(found, Overturn):
-            rows.append((label, units.name, *_described(found, units)))
+            rows.append((label, *_described(found, units)))
             problems.append(own)
     return with_warnings(pd.DataFrame(rows, columns=_SET_COLUMNS), problems), doubts
 
 
 def _described(found: Overturn, units: Units) -> tuple[object, ...]:
     elements, labels = found.elements, units.labels()
-    places = np.column_stack(np.unravel_index(elements, units.like.shape))
-    indices = (elements if units.like.ndim == 1 else places).tolist()
+    key, indices = units.as_drop(elements)
     size = len(elements), len(elements) / len(units)
     named = [labels[element] for element in elements]
-    return found.status, *size, found.probability, found.mcse, found.route, indices, named
+    return key, found.status, *size, found.probability, found.mcse, found.route, indices, named
 
 
 def _unless_failed(task: Callable[[Reweighter], Result], engine: Reweighter) -> Result | Problem:

@@ -8,13 +8,16 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from pytensor.compile import SharedVariable
 
 from pymc_regen._answering.executor import Scheduler
 from pymc_regen._answering.reweighter import Reweighter, open_run, run_doubts
 from pymc_regen._compat import Trace
 from pymc_regen._display import Report, Rows, listing, with_error
-from pymc_regen._model.edits.apply import Changes
-from pymc_regen._model.models import ModelLike
+from pymc_regen._locking import one_at_a_time
+from pymc_regen._model.edits.apply import Changes, apply_changes, potentials_passed_by
+from pymc_regen._model.hyperparameters import holding
+from pymc_regen._model.models import ModelLike, is_model, pymc_model
 from pymc_regen._problems import Problem, problem, warn
 from pymc_regen._progress import progress
 from pymc_regen._sampling.arguments import whole_number
@@ -23,6 +26,8 @@ from pymc_regen._types import Seed
 from pymc_regen._workflows.asking.quantities import Claim, Quantities
 from pymc_regen._workflows.asking.watch import Reading, Watch
 from pymc_regen._workflows.review.curves import Curve, Tip, search_axis
+
+_MOST_POINTS = 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,6 +91,7 @@ class TippingPoint(Report):
         return [("searched", searched), ("errors", self.method)]
 
 
+@one_at_a_time
 def tipping_point(
     data: Trace,
     family: Callable[[float], Changes],
@@ -118,7 +124,8 @@ def tipping_point(
     model : pymc.Model or bambi.Model, optional
         The model that was sampled, by default the one in context.
     points : int, default 9
-        The size of the first grid. Two crossings between neighbouring points are missed.
+        The size of the first grid, up to 1,000. Two crossings between neighbouring points are
+        missed.
     cores, executor, random_seed, progressbar
         As in :func:`loo`.
 
@@ -144,19 +151,29 @@ def tipping_point(
     >>> rg.tipping_point(idata, sceptic, (0.001, 5), "slope < 0", model=model)
     """
     check_probability("prob", prob)
-    grid = np.linspace(0, 1, whole_number("points", points, least=2)).tolist()
+    grid = np.linspace(0, 1, whole_number("points", points, least=2, most=_MOST_POINTS)).tolist()
     value = search_axis(*_checked(family, bounds, claim))
     scheduler = Scheduler(cores, executor, progressbar)
     run, engine = open_run(data, model, random_seed)
     watch = Watch(run, Quantities(run, [], None, None, [claim]))
+    named = run.flat.model.named_vars.values()
+    sampled_data = {v: v.get_value() for v in named if isinstance(v, SharedVariable)}
+    passed_by: dict[Problem, None] = {}
 
     def task(x: float) -> Callable[[Reweighter], Reading]:
         try:
-            if (changes := family(value(x))) is None:
+            # The family may set data in the sampled model itself, which must then be put back.
+            with holding(sampled_data):
+                changes = family(value(x))
+                if is_model(changes) and pymc_model(changes) is run.flat.model:
+                    changes = apply_changes(changes, None, None)
+                elif any(d.get_value().tobytes() != v.tobytes() for d, v in sampled_data.items()):
+                    raise ValueError("It sets data in the sampled model. Return them in a dict.")
+            if changes is None:
                 raise TypeError("It returned None, not a dict of changes or a model.")
-            return partial(
-                watch.ask, engine.targets.change_of(run.flat, changes), f"at {x}", len(grid)
-            )
+            change = engine.targets.change_of(run.flat, changes)
+            passed_by.update(dict.fromkeys(potentials_passed_by(run.flat, changes, None)))
+            return partial(watch.ask, change, f"at {x}", len(grid))
         except (TypeError, ValueError) as error:
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f"family({value(x):g}) cannot be used. {error}") from error
@@ -173,7 +190,7 @@ def tipping_point(
         found = curve.tips(0, grid)
 
     (label,), table = watch.quantities.labels, curve.table(0)
-    problems = run_doubts(run) + watch.problems[0] + found.problems
+    problems = run_doubts(run) + list(passed_by) + watch.problems[0] + found.problems
     if found.status == "none":
         state = "holds" if table["probability"].iloc[0] > prob else "fails"
         cause = f"There is no tipping point: {label} {state} from {value(0):g} to {value(1):g}"

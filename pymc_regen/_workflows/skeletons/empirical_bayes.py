@@ -13,9 +13,11 @@ from pymc_regen._compat import Trace
 from pymc_regen._display import Report, Rows, listing, with_error
 from pymc_regen._estimators.maximum import Maximum, find_maximum
 from pymc_regen._estimators.surface import difference
+from pymc_regen._files import save_netcdf
 from pymc_regen._importance.base import Shares
 from pymc_regen._importance.grid import BOUND, Axes, Grid, as_dict
 from pymc_regen._importance.normalising import note_rows
+from pymc_regen._locking import one_at_a_time
 from pymc_regen._model.models import ModelLike
 from pymc_regen._problems import Problem, problem, warn
 from pymc_regen._progress import progress
@@ -77,7 +79,7 @@ class EmpiricalBayes(Report):
 
     def to_netcdf(self, path: str | os.PathLike[str], **kwargs: Any) -> None:
         """Save the dataset."""
-        self.dataset.to_netcdf(path, **kwargs)
+        save_netcdf(self.dataset, path, kwargs)
 
     def _by_name(self, variable: str) -> dict[str, float]:
         names = list(map(str, self.dataset["hyperparameter"].values))
@@ -104,6 +106,7 @@ class EmpiricalBayes(Report):
         ]
 
 
+@one_at_a_time
 def empirical_bayes(
     skeleton: Skeleton | xr.DataTree | Trace | Sequence[Trace],
     grid: Axes,

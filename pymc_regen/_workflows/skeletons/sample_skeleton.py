@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pymc_regen._estimators.ratio import MIN_TOURS
 from pymc_regen._estimators.reverse_logistic import NotConnectedError
 from pymc_regen._importance.grid import Axes, Grid, as_dict, read_axes
+from pymc_regen._locking import one_at_a_time
 from pymc_regen._model.flat_model import flat_model
 from pymc_regen._model.hyperparameters import Hyperparameters
 from pymc_regen._model.models import ModelLike, is_model
@@ -33,6 +34,7 @@ _PASSED_ON = {"tune", "chains", "cores", "initvals", "pilots", "pilot_spread", "
 _PASSED_ON |= {"max_tour_length", "target_accept", "nuts"}
 
 
+@one_at_a_time
 def sample_skeleton(
     model: ModelLike | None = None,
     points: Axes | Sequence[Mapping[str, float]] | pd.DataFrame | None = None,

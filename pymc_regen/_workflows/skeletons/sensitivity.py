@@ -12,6 +12,7 @@ from pymc_regen._display import listing
 from pymc_regen._importance.base import Shares
 from pymc_regen._importance.grid import QUANTITY, Axes, Grid, as_dict
 from pymc_regen._importance.scan import scan
+from pymc_regen._locking import one_at_a_time
 from pymc_regen._model.models import ModelLike
 from pymc_regen._problems import Problem, problem, warn
 from pymc_regen._summaries.columns import FilterVars, VarNames, select_names
@@ -23,6 +24,7 @@ from pymc_regen._workflows.skeletons.reach import SkeletonFamily
 from pymc_regen._workflows.skeletons.skeleton import Skeleton, inherited_problems
 
 
+@one_at_a_time
 def sensitivity(
     skeleton: Skeleton | xr.DataTree | Trace | Sequence[Trace],
     grid: Axes,

@@ -15,6 +15,7 @@ from pymc_regen._compat import get_group
 from pymc_regen._display import Report, Rows, with_error
 from pymc_regen._estimators.reverse_logistic import NotConnectedError, RunMixture
 from pymc_regen._estimators.surface import merge_tours
+from pymc_regen._files import save_netcdf
 from pymc_regen._importance.base import contradictions, fit_constants, worth_of_runs
 from pymc_regen._importance.normalising import MovingMass, note_rows, seeded_by
 from pymc_regen._importance.values import free_values
@@ -81,7 +82,7 @@ class Skeleton(Report):
     def to_netcdf(self, path: str | os.PathLike[str], **kwargs: Any) -> None:
         """Save all but the model. Read it with ``xarray.open_datatree``, and pass ``model=``."""
         groups = (self.runs, self.draws.posterior, self.draws.stats)
-        xr.DataTree.from_dict(dict(zip(_GROUPS, groups, strict=True))).to_netcdf(path, **kwargs)
+        save_netcdf(xr.DataTree.from_dict(dict(zip(_GROUPS, groups, strict=True))), path, kwargs)
 
     def _contents(self) -> tuple[str, Sequence[tuple[str, str]], Sequence[str]]:
         return f"Skeleton of {len(self.runs['point'])} runs", [], self.problems

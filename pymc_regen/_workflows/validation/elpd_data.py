@@ -33,12 +33,14 @@ class Validation(NamedTuple):
     mcse_i: xr.DataArray
     route: xr.DataArray
     problems: list[Problem]
+    scored: str
 
 
 class _WithError:
     mcse: float
     route: xr.DataArray
     problems: list[Problem]
+    scored: str
 
     def __str__(self) -> str:
         routes, counts = np.unique(self.route.values, return_counts=True)
@@ -46,6 +48,8 @@ class _WithError:
             [f"{route} {count}" for route, count in zip(routes, counts, strict=True)][::-1]
         )
         error = f"Monte Carlo SE of the elpd: {self.mcse:.2g}. Routes: {taken}."
+        # A result that an earlier release pickled does not say what it scored.
+        error += f" Scored: {self.scored}." if hasattr(self, "scored") else ""
         return "\n".join([super().__str__().rstrip(), "", error, *text_warnings(self.problems)])
 
     __repr__ = __str__
@@ -71,6 +75,7 @@ def elpd_data(found: Validation) -> ELPDData:
     common |= {"warning": bool(found.problems)}
     judged = {"pareto_k": found.pareto_k, "scale": "log", "good_k": LARGEST_PARETO_K}
     ours = {name: getattr(found, name) for name in ("mcse", "mcse_i", "route", "problems")}
+    ours["scored"] = found.scored
     if not USES_DATATREE:
         entries: dict[str, object] = {"elpd_loo": elpd, "se": se, "p_loo": p, **common}
         entries |= {"loo_i": found.pointwise.rename("loo_i"), **judged, **ours}

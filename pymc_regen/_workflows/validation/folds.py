@@ -5,10 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_regen._answering.units import Units, per_element
-from pymc_regen._model.ratios.observations import InseparableError, Observations
+from pymc_regen._answering.units import Units
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.ratios.observations import Observations
+from pymc_regen._model.rows.dependence import series_error
+from pymc_regen._model.rows.groups import read_groups
 from pymc_regen._sampling.arguments import whole_number
 from pymc_regen._types import Array
+
+MOST_FOLDS = 10_000
 
 
 class Fold(NamedTuple):
@@ -18,15 +23,19 @@ class Fold(NamedTuple):
     predicted: Array
 
 
-def k_folds(units: Units, observations: Observations, folds: int | ArrayLike) -> list[Fold]:
-    if np.ndim(folds) == 0:
-        count = whole_number("folds", folds, least=2)
+def k_folds(flat: FlatModel, units: Units, folds: int | str | ArrayLike) -> list[Fold]:
+    if np.ndim(folds) == 0 and not isinstance(folds, str):
+        count = whole_number("folds", folds, least=2, most=MOST_FOLDS)
         if count > len(units):
             raise ValueError(f"There are only {len(units)} units to share among {count} folds.")
         # Not by the user's seed: models can be compared only on the same folds.
         assigned = np.random.default_rng(0).permutation(len(units)) % count
     else:
-        codes = per_element(folds, observations.shape, "folds", units.name).codes[units.order]
+        groups = read_groups(flat, units.of.rows, folds, "folds").used()
+        if lacking := [rows.name for rows in units.of.rows if rows.term not in groups.codes]:
+            raise ValueError(f"`folds` does not fit {lacking[0]}. Give a number, or a dimension.")
+        whole_number("folds", len(groups.labels), most=MOST_FOLDS)
+        codes = units.of.codes(groups)[units.order]
         assigned = codes[units.edges[:-1]]
         if np.any(codes != np.repeat(assigned, np.diff(units.edges))):
             raise ValueError("`folds` splits a group of `by`. Put each group in one fold.")
@@ -55,7 +64,4 @@ def future_folds(units: Units, observations: Observations, first: int) -> list[F
 
 def check_independent(observations: Observations) -> None:
     if observations.history:
-        raise InseparableError(
-            f"Each value of {observations.name} depends on the one before, so only its future can "
-            "be left out. Use rg.loo(future=)."
-        )
+        raise series_error(observations.names[0])

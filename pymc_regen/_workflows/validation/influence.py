@@ -10,6 +10,7 @@ import pandas as pd
 from pytensor.graph.traversal import ancestors
 
 from pymc_regen._answering.changes import Without
+from pymc_regen._answering.choosing import TermNames, choose_units
 from pymc_regen._answering.executor import Scheduler
 from pymc_regen._answering.policy import MANY_QUESTIONS
 from pymc_regen._answering.reweighter import (
@@ -20,13 +21,13 @@ from pymc_regen._answering.reweighter import (
     unanswered,
 )
 from pymc_regen._answering.screening import Screening, left_over
-from pymc_regen._answering.units import By, Units, units_of
+from pymc_regen._answering.units import By, Units
 from pymc_regen._compat import Trace
 from pymc_regen._estimators.folds import WeightColumns
 from pymc_regen._estimators.ratio import Estimate
+from pymc_regen._locking import one_at_a_time
 from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._model.models import ModelLike
-from pymc_regen._model.ratios.observations import observed_name
 from pymc_regen._problems import Problem
 from pymc_regen._summaries.columns import FilterVars, VarNames
 from pymc_regen._summaries.table import with_warnings
@@ -38,6 +39,7 @@ from pymc_regen._workflows.validation.folds import check_independent
 _MOST_ROWS = 5_000_000
 
 
+@one_at_a_time
 def influence(
     data: Trace,
     var_names: VarNames = None,
@@ -45,7 +47,7 @@ def influence(
     coords: Mapping[str, Any] | None = None,
     *,
     by: By = None,
-    observed: str | None = None,
+    observed: TermNames = None,
     model: ModelLike | None = None,
     cores: int | None = None,
     executor: Executor | None = None,
@@ -64,8 +66,8 @@ def influence(
         As in :func:`summary`. By default, the variables whose priors depend on no other.
     by : array or str, optional
         Drop whole groups, as in :func:`loo`.
-    observed : str, optional
-        The observed variable, if the model has several.
+    observed : str or list of str, optional
+        The terms to drop from, as ``var_name`` in :func:`loo`.
     model, cores, executor, random_seed, progressbar
         As in :func:`loo`.
 
@@ -87,12 +89,9 @@ def influence(
     """
     scheduler = Scheduler(cores, executor, progressbar)
     run, engine = open_run(data, model, random_seed)
-    observations = engine.observations(observed_name(run.flat.model, observed, "observed"))
-    check_independent(observations)
-    units, quantities = (
-        units_of(run, observations, by),
-        Quantities(run, var_names, filter_vars, coords),
-    )
+    units, kept_whole = choose_units(run, engine, observed, "observed", by)
+    check_independent(engine.observations(units.names))
+    quantities = Quantities(run, var_names, filter_vars, coords)
     if not 0 < len(units) * quantities.scalars <= _MOST_ROWS:
         raise ValueError(
             f"The table would have {len(units):,} × {quantities.scalars:,} rows. Choose some "
@@ -105,14 +104,14 @@ def influence(
     hard, readings = left_over(units, screened), dict[int, Reading]()
     with one_thread():
         for unit, answer in screening.redrawn(hard, kept):
-            change = Without(units.name, units.elements([unit]))
+            change = Without(units.names, units.elements([unit]))
             readings[unit] = watch.read(change, len(units), answer)
     hard = [unit for unit in hard if unit not in readings]
     tasks = [partial(_read, watch, units, unit) for unit in hard]
     readings |= zip(hard, scheduler.map("Hard cases", engine, tasks), strict=True)
 
     before, count = watch.before.value, quantities.scalars
-    shared = run_doubts(run)
+    shared = run_doubts(run) + kept_whole
     usual = [shared + own for own in watch.problems]
     problems: list[list[Problem]] = usual * len(units)
     routes = np.full(len(units), "weights", object)
@@ -149,7 +148,7 @@ def _shifts(quantities: Array, columns: WeightColumns, rows: Array) -> list[Esti
 
 
 def _read(watch: Watch, units: Units, unit: int, engine: Reweighter) -> Reading:
-    change = Without(units.name, units.elements([unit]))
+    change = Without(units.names, units.elements([unit]))
     try:
         return watch.ask(change, f"without {unit}", len(units), engine)
     except RuntimeError as error:  # The sampler has failed. The other units keep their answers.

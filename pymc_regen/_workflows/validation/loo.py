@@ -7,14 +7,15 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_regen._answering.choosing import TermNames, choose_units
 from pymc_regen._answering.executor import Scheduler
 from pymc_regen._answering.policy import FOLDS
 from pymc_regen._answering.reweighter import Reweighter, open_run, run_doubts
 from pymc_regen._answering.screening import Screening, left_over, policy_after
-from pymc_regen._answering.units import By, Units, units_of
+from pymc_regen._answering.units import By, Units
 from pymc_regen._compat import Trace
+from pymc_regen._locking import one_at_a_time
 from pymc_regen._model.models import ModelLike
-from pymc_regen._model.ratios.observations import observed_name
 from pymc_regen._problems import Problem, by_kind, problem, warn
 from pymc_regen._sampling.arguments import positive_number
 from pymc_regen._types import Array, Seed
@@ -23,13 +24,14 @@ from pymc_regen._workflows.validation.elpd_data import ELPDData, Validation, elp
 from pymc_regen._workflows.validation.folds import check_independent, future_folds, k_folds
 
 
+@one_at_a_time
 def loo(
     data: Trace,
     *,
     by: By = None,
-    var_name: str | None = None,
+    var_name: TermNames = None,
     model: ModelLike | None = None,
-    folds: int | ArrayLike | None = None,
+    folds: int | str | ArrayLike | None = None,
     future: int | None = None,
     target_mcse: float | None = None,
     cores: int | None = None,
@@ -49,17 +51,20 @@ def loo(
         A trace from any sampler. Without regeneration indicators, errors are from batch means.
     by : array or str, optional
         Leave out and predict whole groups: a label for each observation, or the name of a
-        dimension, of the ``pm.Data`` that holds the labels, or of a column of Bambi's data.
-    var_name : str, optional
-        The observed variable, if the model has several.
+        dimension, of the ``pm.Data`` that holds the labels, or of a column of Bambi's data. A
+        named group is left out of every likelihood term that has it.
+    var_name : str or list of str, optional
+        The observed variables or Potentials to score. By default, the only observed variable and
+        any Potential with data beside it, or all terms that have the groups named in ``by``.
     model : pymc.Model or bambi.Model, optional
         The model that was sampled, by default the one in context.
-    folds : int or array, optional
-        For K-fold validation: K, or the fold of each observation. For a given K, all models with
-        as many observations or groups get the same folds.
+    folds : int, array or str, optional
+        For K-fold validation: K, up to 10,000, or the fold of each observation, as in ``by``. For a
+        given K, all models with as many observations or groups get the same folds.
     future : int, optional
         For a time series: predict each observation after this many from those before it. With
-        ``by``, its sorted labels are the periods.
+        ``by``, its groups are the periods: dates and numbers rising, and other labels in the order
+        of the data or of an ordered Categorical.
     target_mcse : float, optional
         The Monte Carlo error that is wanted of the total. A fold whose weights are sound gets more
         work only if its share of that error calls for it. By default it is about a fiftieth of the
@@ -76,9 +81,9 @@ def loo(
     -------
     arviz ELPDData
         Pointwise, as ``az.compare`` needs. It also has ``mcse``, the Monte Carlo error of the
-        total; ``mcse_i`` and ``route`` for each observation or group; and ``problems``.
-        ``pareto_k`` is that of the weights that were used: 0 if they are nearly equal or bounded,
-        and infinite for a fold in doubt.
+        total; ``mcse_i`` and ``route`` for each observation or group; the terms that were
+        ``scored``; and ``problems``. ``pareto_k`` is that of the weights that were used: 0 if they
+        are nearly equal or bounded, and infinite for a fold in doubt.
 
     Warns
     -----
@@ -103,15 +108,13 @@ def loo(
         target_mcse = positive_number("target_mcse", target_mcse)
     scheduler = Scheduler(cores, executor, progressbar)
     run, engine = open_run(data, model, random_seed)
-    observations = engine.observations(observed_name(run.flat.model, var_name, "var_name"))
-    units = units_of(run, observations, by)
+    units, unscored = choose_units(run, engine, var_name, "var_name", by, future is not None)
+    observations = engine.observations(units.names)
     if future is not None:
-        if by is None and units.like.ndim > 1:  # Time runs along the rows.
-            units = units_of(run, observations, str(units.like.dims[0]))
         plan = future_folds(units, observations, future)
     else:
         check_independent(observations)
-        plan = [] if folds is None else k_folds(units, observations, folds)
+        plan = [] if folds is None else k_folds(run.flat, units, folds)
     if plan:
         found = scheduler.map(
             "Folds", engine, [partial(scores.of_a_fold, units, f, len(plan)) for f in plan]
@@ -141,7 +144,7 @@ def loo(
         units.labelled(array, name)[int(future or 0) :] for name, array in arrays.items()
     )
     labels = units.labels() if doubts else []
-    problems = run_doubts(run) + by_kind({labels[u]: doubts[u] for u in sorted(doubts)})
+    problems = run_doubts(run) + unscored + by_kind({labels[u]: doubts[u] for u in sorted(doubts)})
     mcse = float(np.sqrt(variance)) if np.isfinite(se).all() else np.nan
     problems += _precision_problems(mcse, target_mcse)
     warn(problems)
@@ -157,6 +160,7 @@ def loo(
             mcse_i,
             route,
             problems,
+            units.name,
         )
     )
 

@@ -55,7 +55,7 @@ def of_screened(found: Screened) -> Scores:
 
 
 def fitted_densities(units: Units, block: Array, engine: Reweighter) -> Array:
-    terms = units.terms(engine.observations(units.name), engine.run.values, block)
+    terms = units.terms(engine.observations(units.names), engine.run.values, block)
     return np.concatenate([_log_mean(part) for part in terms])
 
 
@@ -90,14 +90,14 @@ def _without(
     engine: Reweighter, units: Units, left_out: list[int] | Array | range, policy: Policy
 ) -> tuple[WeightedDraws, str]:
     label = f"{units.name} without {len(left_out)} from {left_out[0]} with sum {np.sum(left_out)}"
-    return engine.estimate(Without(units.name, units.elements(left_out)), label, policy), label
+    return engine.estimate(Without(units.names, units.elements(left_out)), label, policy), label
 
 
 def _predict(
     units: Units, fold: Fold, answer: WeightedDraws, label: str, engine: Reweighter, tally: "_Tally"
 ) -> Array:
     """Enter the units whose weights are sound, and return the places of the others."""
-    tours, observations = answer.run.draws.tours, engine.observations(units.name)
+    tours, observations = answer.run.draws.tours, engine.observations(units.names)
     trained = WeightColumns.of(tours, answer.by_base_draw()[:, None]).log_mean_weights()
     judge, start, hard = WeightJudge(tours, len(units)), 0, []
     source, problems = label if answer.route == "sample" else None, _doubts(answer)

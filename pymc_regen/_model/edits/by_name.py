@@ -1,0 +1,112 @@
+"""A user's changes to a PyMC model, which may have missing values or be an edited one itself."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+import pymc as pm
+from pymc.pytensorf import extract_obs_data
+from pytensor.compile import SharedVariable
+from pytensor.graph.traversal import ancestors
+
+from pymc_regen._display import listing, unknown_name
+from pymc_regen._model.edits import imputed
+from pymc_regen._model.edits.closures import with_own_data
+from pymc_regen._model.edits.dropping import earlier_drops, with_all_observations, without
+from pymc_regen._model.edits.editor import as_numbers, changed, is_distribution
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.rows.kept import unwrapped
+from pymc_regen._model.rows.rows import observed_places
+from pymc_regen._model.rows.selection import Masks
+from pymc_regen._model.rows.terms import observed_names, term_called
+
+
+def edited(flat: FlatModel, changes: Mapping[str, object]) -> pm.Model:
+    """The changed copy. Rows that were dropped stay dropped, and missing values stay imputed."""
+    model, changes = flat.model, dict(changes)
+    _check_names(model, changes)
+    drops = earlier_drops(model)
+    for name in drops.keys() & changes.keys():
+        changes[name] = _for_all_rows(model, name, changes[name])
+    new = with_all_observations(model) if drops else model
+    present = {
+        name: observed_places(flat, name)
+        for name in observed_names(model)
+        if name in changes and term_called(model, name) != name
+    }
+    new = imputed.joined(new, present) if present else new
+    for name in (name for name in present if not is_distribution(changes[name])):
+        changes[name], now = imputed.filled(as_numbers(name, changes[name]))
+        if term_called(model, name) in drops and not np.array_equal(now, present[name]):
+            raise _other_rows(name)
+        present[name] = now
+    new = changed(new, changes, flat.shapes)
+    data = [name for name in changes if isinstance(model[name], SharedVariable)]
+    new = with_own_data(new, [name for name in data if name in new.named_vars])
+    _check_reach(new, changes, data)
+    new = imputed.split(new, present) if present else new
+    return dropped_again(new, drops)
+
+
+def dropped_again(model: pm.Model, drops: Masks) -> pm.Model:
+    for name, mask in drops.items():
+        if np.shape(extract_obs_data(model.rvs_to_values[model[name]]))[: mask.ndim] != mask.shape:
+            raise _other_rows(name)
+    return without(FlatModel(model), drops) if drops else model
+
+
+def _other_rows(name: str) -> ValueError:
+    return ValueError(
+        f"Some rows of {name} were dropped, and its new data have other rows, so it is not known "
+        "which to drop. Change the data of the original model first, and then drop."
+    )
+
+
+def _for_all_rows(model: pm.Model, name: str, change: object) -> object:
+    """New values of the rows that were kept, among the old values of the others."""
+    if is_distribution(change):
+        return change
+    values, rv = as_numbers(name, change), model[name]
+    _, whole, index = unwrapped(rv, model.rvs_to_values[rv])
+    everything = np.array(extract_obs_data(whole), float)
+    if values.shape != everything[index].shape:
+        return change
+    everything[index] = values
+    return everything
+
+
+def _check_names(model: pm.Model, changes: Mapping[str, object]) -> None:
+    data = [name for name, v in model.named_vars.items() if isinstance(v, SharedVariable)]
+    known = [rv.name for rv in model.free_RVs] + observed_names(model) + data
+    for name, change in changes.items():
+        if name not in known and model.named_vars.get(name) not in model.observed_RVs:
+            if name not in model.named_vars:
+                raise ValueError(unknown_name(name, known, "random variable or pm.Data"))
+            raise ValueError(
+                f"{name!r} is computed from other variables. Change one of those, or pass a second "
+                f"model. These can be changed: {listing(known, 12)}."
+            )
+        if (variable := model[name]) not in model.basic_RVs:
+            continue
+        if hasattr(variable.type, "dims"):
+            raise TypeError(
+                f"{name} was made by pymc.dims, whose random variables cannot be edited by name. "
+                "Change a pm.Data instead, or pass a second model."
+            )
+        joint = [rv.name for rv in model.basic_RVs if rv.owner is variable.owner]
+        if len(joint) > 1 and is_distribution(change):
+            raise ValueError(
+                f"{listing(joint)} have one joint distribution, so {name} cannot get another by "
+                "itself. Pass a second model."
+            )
+
+
+def _check_reach(new: pm.Model, changed: Collection[str], data: Collection[str]) -> None:
+    """Refuse a change that the new model would not notice."""
+    values = [new.rvs_to_values[rv] for rv in new.observed_RVs]
+    read = set(ancestors(new.basic_RVs + values + new.potentials + new.deterministics))
+    lost = [n for n in changed if n not in new.named_vars or (n in data and new[n] not in read)]
+    if lost:
+        raise ValueError(
+            f"The change to {listing(lost)} would have no effect, as nothing in the changed model "
+            "reads it. Leave it out, or check that the model is built from that variable."
+        )

@@ -1,0 +1,77 @@
+"""Join the two parts into which PyMC splits a variable with missing values, and split it again.
+
+In between, it is one observed variable, which can be edited under the name that the user gave it.
+"""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.exceptions import ImputationWarning
+from pymc.pytensorf import extract_obs_data
+from pytensor.graph import Variable
+
+from pymc_regen._model.edits.copier import Copier, Dims
+from pymc_regen._model.rows.terms import UNOBSERVED, term_called
+from pymc_regen._types import Array
+
+
+def joined(model: pm.Model, present: Mapping[str, Array]) -> pm.Model:
+    """``present`` marks the observed values of each variable. One of them fills the gaps."""
+    parts = {part for name in present for part in (term_called(model, name), name + UNOBSERVED)}
+    return _Joiner(model, present).build(name for name in model.named_vars if name not in parts)
+
+
+def split(model: pm.Model, present: Mapping[str, Array]) -> pm.Model:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ImputationWarning)
+        return _Splitter(model, present).build()
+
+
+def filled(values: Array) -> tuple[Array, Array]:
+    """Values with no NaN, and which of them were there."""
+    present = ~np.isnan(values)
+    return np.where(present, values, values[present][:1].sum()), present
+
+
+class _Joiner(Copier):
+    def __init__(self, old: pm.Model, present: Mapping[str, Array]) -> None:
+        super().__init__(old)
+        self._present = present
+
+    def deterministic(self, old: Variable, dims: Dims) -> Variable:
+        if (present := self._present.get(old.name)) is None:
+            return super().deterministic(old, dims)
+        part, values = self.old[term_called(self.old, old.name)], np.full(present.shape, np.nan)
+        values[present] = np.ravel(extract_obs_data(self.old.rvs_to_values[part]))
+        if isinstance(op := part.owner.op, PartialObservedRV):
+            dist = self.unnamed(part.owner.inputs[0])
+        else:
+            parameters = [self.graph(_before_masking(p)) for p in op.dist_params(part.owner)]
+            dist = op(*parameters, size=present.shape[: present.ndim - op.ndim_supp])
+        return self.observe(
+            dist, old.name, pt.as_tensor(filled(values)[0].astype(dist.dtype)), dims
+        )
+
+
+class _Splitter(Copier):
+    def __init__(self, old: pm.Model, present: Mapping[str, Array]) -> None:
+        super().__init__(old)
+        self._present = present
+
+    def observed(self, old: Variable, dims: Dims) -> Variable:
+        if (present := self._present.get(old.name)) is None or present.all():
+            return super().observed(old, dims)
+        values = np.ma.masked_array(extract_obs_data(self.old.rvs_to_values[old]), ~present)
+        dist = self.unnamed(old)
+        with self.new:
+            return self.new.register_rv(dist, old.name, observed=values, dims=dims)
+
+
+def _before_masking(parameter: Variable) -> Variable:
+    """PyMC picks the parameters of the observed values out of those of all, unless all share it."""
+    picked = parameter.owner and type(parameter.owner.op).__name__.startswith("AdvancedSubtensor")
+    return parameter.owner.inputs[0] if picked else parameter

@@ -1,0 +1,229 @@
+"""Groups of observations, which may span several likelihood terms, by name or by their labels."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pytensor.graph.traversal import ancestors
+
+from pymc_regen._display import listing
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.graphs import held_value, summands
+from pymc_regen._model.models import BAMBI_GROUPS, BAMBI_ROWS
+from pymc_regen._model.rows.aligning import Given, MisfitError, as_given, laid_over
+from pymc_regen._model.rows.lookups import groupings
+from pymc_regen._model.rows.rows import Rows, as_index, as_text
+from pymc_regen._model.rows.tracing import positions_along
+from pymc_regen._types import Array
+
+_ISO_DATE = re.compile(r"\d{4}-\d\d")
+
+#: The group of each of a term's values, and the shape of those.
+_Found = tuple[pd.Categorical, tuple[int, ...]]
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """``codes`` has, for each term, the place in ``labels`` of each of its values' group.
+
+    ``ordered`` says that the user has put the labels in this order. ``places`` has those that the
+    labels had before any were reordered or left out.
+    """
+
+    title: str
+    labels: pd.Index
+    codes: dict[str, Array]
+    places: Array
+    ordered: bool = False
+
+    def printed(self) -> list[str]:
+        return [f"{self.title}[{text}]" for text in as_text(self.labels)]
+
+    def in_order(self, order: Array) -> "Groups":
+        """Only the groups at these places, which must include all that have an observation."""
+        place = np.zeros(len(self.labels), int)
+        place[order] = np.arange(len(order))
+        codes = {term: place[own] for term, own in self.codes.items()}
+        return replace(self, labels=self.labels[order], codes=codes, places=self.places[order])
+
+    def used(self) -> "Groups":
+        return self.in_order(np.unique(np.concatenate([c.ravel() for c in self.codes.values()])))
+
+
+def read_groups(flat: FlatModel, terms: Sequence[Rows], by: Any, argument: str = "by") -> Groups:
+    """The groups that ``by`` names or labels, in those of the terms that it fits."""
+    if isinstance(by, str):
+        if (groups := groups_named(flat, terms, by)) is None:
+            raise ValueError(
+                f"Nothing called {by!r} groups {listing([rows.name for rows in terms])}. Try "
+                f"{listing(group_names(flat, terms), 12)}, or pass an array with the group of each "
+                "observation."
+            )
+        return groups
+    found, misfits = {}, []
+    for rows in terms:
+        try:
+            found[rows.term] = _of_array(rows, by, f"`{argument}`")
+        except MisfitError as error:  # It may be meant for another variable.
+            misfits.append(error)
+    if not found:
+        raise misfits[0]
+    title = getattr(by, "name", None)
+    return _joined(title if isinstance(title, str) and title else "group", found)
+
+
+def groups_named(flat: FlatModel, terms: Sequence[Rows], name: str) -> Groups | None:
+    """The groups of a dimension, of a ``pm.Data`` of labels, or of a column of Bambi's data."""
+    found = {rows.term: own for rows in terms if (own := _named(flat, rows, name)) is not None}
+    if not found:  # An array that merely has the right length is the last resort.
+        found = {r.term: own for r in terms if (own := _of_its_length(flat, r, name)) is not None}
+    return _joined(name, found) if found else None
+
+
+def model_groups(flat: FlatModel, terms: Sequence[Rows]) -> list[Groups]:
+    """The groupings by which a model looks up effects, and the rows that several terms share."""
+    found: dict[str, dict[str, _Found]] = {}
+    for rows in terms:
+        for title, groups in groupings(flat, rows).items():
+            found.setdefault(title, {})[rows.term] = groups, rows.places.shape
+    # A term with one observation in each group has no grouping of its own, but belongs to this one.
+    spanning = {title: groups_named(flat, terms, title) for title in found if len(terms) > 1}
+    joined = [spanning.get(title) or _joined(title, own) for title, own in found.items()]
+    return joined + [own for own in shared_rows(flat, terms) if own.title not in found]
+
+
+def shared_rows(flat: FlatModel, terms: Sequence[Rows]) -> list[Groups]:
+    """The dimensions along which several terms have a row each, such as a trial's two arms."""
+    found: list[Groups] = []
+    for dim in flat.model.dim_lengths if len(terms) > 1 else ():
+        along = {}
+        for rows in terms:
+            own = _named(flat, rows, dim) if not any(rows.term in g.codes for g in found) else None
+            if own is not None and len(own[0].unique()) == len(np.unique(rows.coordinates[0])):
+                along[rows.term] = own
+        if len(along) > 1:
+            found.append(_joined(dim, along))
+    return found
+
+
+def by_rows(terms: Sequence[Rows]) -> Groups:
+    """Each row of the terms' common first dimension, in the order of the data."""
+    codes = {rows.term: rows.coordinates[0] for rows in terms}
+    labels = terms[0].index(0)
+    return Groups(terms[0].dims[0], labels, codes, np.arange(len(labels)), ordered=True)
+
+
+def group_names(flat: FlatModel, terms: Sequence[Rows]) -> list[str]:
+    """Names by which these terms can be grouped, for a message."""
+    names = [name for rows in terms for name in [*groupings(flat, rows), *rows.dims]]
+    held = [*flat.model.named_vars, *flat.model.coords]
+    names += [n for n in held if any(_of_its_length(flat, r, n) is not None for r in terms)]
+    return list(dict.fromkeys(names))
+
+
+def as_periods(groups: Groups) -> Groups:
+    """The groups in the order of time: that of dates, of ordered categories, or of the data."""
+    labels, codes = groups.labels, next(iter(groups.codes.values())).ravel()
+    is_text = pd.api.types.infer_dtype(labels) not in ("integer", "floating", "mixed-integer-float")
+    if groups.ordered:
+        return groups
+    if _are_dates(labels):
+        return groups.in_order(labels.argsort())
+    if is_text and not labels.is_monotonic_increasing:  # Somebody chose this order.
+        return groups
+    runs = codes[np.r_[True, np.diff(codes) != 0]]
+    seen = np.concatenate([own.ravel() for own in groups.codes.values()])
+    first = pd.unique(seen)
+    if labels[first].is_monotonic_increasing:
+        return groups.in_order(first)
+    # The data have an order of their own if they pass through the periods again and again.
+    has_order = np.array_equal(runs, np.resize(first, len(runs)))
+    if is_text == has_order:
+        return groups.in_order(first if is_text else labels.argsort())
+    in_data, by_value = (listing(list(map(str, own))) for own in (labels[first], sorted(labels)))
+    raise ValueError(
+        f"Time could run through {groups.title!r} as in the data ({in_data}) or as sorted "
+        f"({by_value}). Pass by=pd.Categorical(labels, categories_in_order, ordered=True)."
+    )
+
+
+def _are_dates(labels: pd.Index) -> bool:
+    kind = pd.api.types.infer_dtype(labels)
+    if kind == "string":
+        return all(map(_ISO_DATE.match, labels))
+    return kind.startswith(("date", "period", "timedelta"))
+
+
+def _categories(values: Array) -> pd.Categorical:
+    return pd.Categorical(as_index(values) if values.dtype == object else values)
+
+
+def _of_array(rows: Rows, labels: Any, what: str) -> _Found:
+    given = as_given(labels, rows)
+    if isinstance(getattr(labels, "dtype", None), pd.CategoricalDtype):
+        groups = pd.Categorical(labels)
+    else:
+        groups = _categories(given.values.ravel())
+    codes = laid_over(Given(groups.codes.reshape(given.values.shape), given.labels), rows, what)
+    if np.any(codes < 0):
+        raise ValueError(f"Some labels in {what} are missing. Give every observation a group.")
+    return pd.Categorical.from_codes(codes.ravel(), dtype=groups.dtype), codes.shape
+
+
+def _at(labels: pd.Index, positions: Array) -> _Found:
+    """The groups of values that lie at these positions along a dimension."""
+    groups = pd.Categorical(labels, labels.dropna().unique())
+    return groups[positions.ravel()], positions.shape
+
+
+def _named(flat: FlatModel, rows: Rows, name: str) -> _Found | None:
+    model, table = flat.model, getattr(flat.bambi, "data", {})
+    if name in rows.dims or name == rows.kept_dim:
+        axis = rows.dims.index(name) if name in rows.dims else 0
+        return _at(rows.index(axis), rows.coordinates[axis])
+    if name in table and rows.dims[:1] == (BAMBI_ROWS,):
+        return _of_array(rows, table[name].array, f"the column {name!r}")
+    for dim in {name, name + BAMBI_GROUPS} & model.dim_lengths.keys():
+        positions = positions_along(flat, summands(model[rows.term]), dim)
+        if positions is not None and positions.shape == rows.places.shape:
+            labels = model.coords.get(dim) or range(positions.max() + 1)
+            return _at(as_index(labels), positions)
+    if (found := groupings(flat, rows).get(name)) is not None:
+        return found, rows.places.shape
+    if name in model.named_vars:
+        same_rows = model.named_vars_to_dims.get(name, ())[:1] == rows.dims[:1]
+        if same_rows or model[name] in set(ancestors([model[rows.term]])):
+            return _of_its_length(flat, rows, name)
+    return None
+
+
+def _of_its_length(flat: FlatModel, rows: Rows, name: str) -> _Found | None:
+    for labels in _arrays_called(flat, name):
+        with suppress(MisfitError):
+            if np.ndim(labels):
+                return _of_array(rows, labels, repr(name))
+    return None
+
+
+def _arrays_called(flat: FlatModel, name: str) -> Iterator[Any]:
+    model = flat.model
+    if (labels := model.coords.get(name)) is not None:
+        yield list(labels)
+    if name in model.named_vars and (held := held_value(model[name])) is not None:
+        yield held
+
+
+def _joined(title: str, found: dict[str, _Found]) -> Groups:
+    first, *others = (groups for groups, _ in found.values())
+    labels = as_index(first.categories)
+    for groups in others:
+        labels = labels.append(as_index(groups.categories)).unique()
+    codes = {
+        term: labels.get_indexer(as_index(groups.categories))[groups.codes].reshape(shape)
+        for term, (groups, shape) in found.items()
+    }
+    return Groups(title, labels, codes, np.arange(len(labels)), first.ordered)

@@ -1,0 +1,67 @@
+"""The distribution of those observations that remain after some are dropped."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.logprob.abstract import _logprob
+from pytensor.graph import Type, Variable
+
+from pymc_regen._model.graphs import with_elementwise_checks
+from pymc_regen._types import Array
+
+
+class KeptRV(SymbolicRandomVariable):
+    """Some of a distribution's independent elements. Its other inputs are all the observations,
+    which fill the gaps while the density is computed, and the indices that are kept."""
+
+    _print_name = ("Kept", "\\operatorname{Kept}")
+    #: The dimensions that the variable had with all of its observations.
+    dims: tuple[str | None, ...] = ()
+
+
+@_logprob.register(KeptRV)
+def _kept_logp(
+    op: KeptRV,
+    values: list[Variable],
+    dist: Variable,
+    whole: Variable,
+    *index: Variable,
+    **_: object,
+) -> Variable:
+    terms = pm.logp(dist, pt.set_subtensor(whole[index], values[0]), warn_rvs=False)
+    [terms] = terms if isinstance(terms, tuple | list) else [terms]  # if it is marginalised
+    return with_elementwise_checks(terms)[index]
+
+
+def kept(
+    dist: Variable,
+    whole: Variable,
+    index: Sequence[Variable],
+    ndim_supp: int,
+    dims: tuple[str | None, ...],
+) -> Variable:
+    """The elements of ``dist`` at ``index``, which has one vector for each leading dimension."""
+    inputs = dist, whole.astype(dist.dtype), *index
+    return _operation(ndim_supp, dims, *(v.type for v in inputs))(*inputs)
+
+
+def unwrapped(rv: Variable, values: Variable) -> tuple[Variable, Variable, tuple[Array, ...]]:
+    """An observed variable and its values as they were before any drop, and the index kept."""
+    if not isinstance(rv.owner.op, KeptRV):
+        return rv, values, ()
+    dist, whole, *index = rv.owner.inputs
+    return dist, whole, tuple(part.get_value() for part in index)
+
+
+@cache
+def _operation(ndim_supp: int, dims: tuple[str | None, ...], *types: Type) -> KeptRV:
+    """One operation for each kind of input, so that equal edits give equal graphs."""
+    dist, _, *index = inputs = [kind() for kind in types]
+    op = KeptRV(
+        inputs=inputs, outputs=[dist[tuple(index)]], ndim_supp=ndim_supp, on_unused_input="ignore"
+    )
+    op.dims = dims
+    return op

@@ -1,0 +1,293 @@
+"""Read which observations a user means by ``drop=``. What has two readings is refused."""
+
+from collections.abc import Iterator, Mapping, Sized
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_regen._display import listing, unknown_name
+from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.rows.aligning import Given, as_given, laid_over
+from pymc_regen._model.rows.groups import Groups, group_names, groups_named
+from pymc_regen._model.rows.rows import Positions, Rows, as_index, as_text, rows_of
+from pymc_regen._model.rows.terms import data_terms, observed_names, term_called
+from pymc_regen._types import Array
+
+#: For each term, True where a value is dropped: one flag for each of its rows, or for each value.
+Masks = dict[str, Array]
+
+
+class _Reading(NamedTuple):
+    meaning: str
+    mask: Array
+
+
+def dropped_masks(flat: FlatModel, drop: Any) -> Masks:
+    """``drop`` maps variables or groupings to selections, or lists labels as results print them."""
+    masks: Masks = {}
+    for key, given in _requests(drop):
+        found = _of_one_request(flat, key, given)
+        if not any(mask.any() for mask in found.values()) and not _is_empty(given):
+            raise ValueError(
+                f"What is to be dropped from {key} selects no observation that the model holds, so "
+                "nothing would change. Check the mask or the labels."
+            )
+        for term, mask in found.items():
+            masks[term] = (mask.T | masks[term].T).T if term in masks else mask
+    return masks
+
+
+def _requests(drop: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(drop, Mapping):
+        yield from ((str(getattr(key, "name", key)), given) for key, given in drop.items())
+        return
+    labels = [drop] if isinstance(drop, str) or not np.iterable(drop) else list(drop)
+    if not all(isinstance(label, str) and "[" in label for label in labels):
+        raise TypeError(
+            "drop must be a dict whose keys are observed variables or dimensions, or labels as "
+            f"results print them, such as 'y[3]'; got {type(drop).__name__}."
+        )
+    titles = [label.removeprefix("without ").partition("[")[0] for label in labels]
+    for title in dict.fromkeys(titles):
+        yield title, [label for label, own in zip(labels, titles, strict=True) if own == title]
+
+
+def _is_empty(given: Any) -> bool:
+    return isinstance(given, Sized) and getattr(given, "ndim", 1) > 0 and len(given) == 0
+
+
+def _of_one_request(flat: FlatModel, key: str, given: Any) -> Masks:
+    if (term := term_called(flat.model, key)) is not None:
+        rows = rows_of(flat, term)
+        if not rows.shape:
+            raise ValueError(f"{key} is a single observation, and dropping it would leave none.")
+        own_numbers = key != rows.name or rows.kept_dim is not None
+        masks = {term: _in_rows(_of_variable(flat, rows, given, own_numbers), given, rows)}
+    else:
+        terms = [rows_of(flat, term) for term in data_terms(flat)]
+        if (groups := groups_named(flat, terms, key)) is None:
+            known = observed_names(flat.model) + group_names(flat, terms)
+            raise ValueError(unknown_name(key, known, "observed variable or grouping"))
+        masks = {term: _by_row(mask) for term, mask in _of_groups(groups, given).items()}
+    if all(mask.all() for mask in masks.values()):
+        raise ValueError(
+            f"That would drop every observation of {listing(list(masks))}. True in a mask means "
+            "dropped, not kept."
+        )
+    return masks
+
+
+def _by_row(mask: Array) -> Array:
+    """One flag for each row, if only whole rows are dropped."""
+    rows = mask.reshape(len(mask), -1)
+    return rows[:, 0] if np.array_equal(rows.any(axis=1), rows.all(axis=1)) else mask
+
+
+def _in_rows(mask: Array, given: Any, rows: Rows) -> Array:
+    """A mask of elements stays one, so that the edited variable's shape does not hang on luck."""
+    return mask if getattr(given, "shape", None) == rows.shape else _by_row(mask)
+
+
+def _of_groups(groups: Groups, given: Any) -> Masks:
+    chosen = _along(Rows.along(groups.title, groups.labels), 0, given)
+    return {term: chosen[codes] for term, codes in groups.codes.items()}
+
+
+def _of_variable(flat: FlatModel, rows: Rows, given: Any, own_numbers: bool) -> Array:
+    """With ``own_numbers``, row numbers count the term's rows and not those of the user's data."""
+    if isinstance(given, Mapping):
+        return _by_dimension(flat, rows, given)
+    if isinstance(given, slice):
+        return _only(_of_slice(rows, given, own_numbers), rows)
+    if isinstance(given, tuple) and given and all(isinstance(part, np.ndarray) for part in given):
+        given = Positions(np.column_stack(given).tolist())  # as np.nonzero gives them
+    if isinstance(given, tuple) and rows.index(0).dtype == object and given in rows.index(0):
+        given = [given]
+    found = as_given(given, rows)
+    if (mask := _as_mask(found, rows)) is not None:
+        return mask
+    readings = list(_of_numbers(rows, given, found, own_numbers))
+    if not isinstance(given, Positions):
+        chosen, unknown = _by_label(rows.index(0), found.values.ravel())
+        if not unknown and (rows.labels[0] is not None or rows.kept_dim is not None):
+            mask = chosen[rows.coordinates[0]]
+            if isinstance(given, pd.Index):
+                return mask
+            if mask.any() or not readings:
+                readings.append(_Reading(f"labels of {rows.dims[0]!r}", mask))
+    return _only(readings, rows) if readings else _of_printed(flat, rows, found.values.ravel())
+
+
+def _only(readings: list[_Reading], rows: Rows) -> Array:
+    first, *others = readings
+    for other in others:
+        if not np.array_equal(first.mask, other.mask):
+            raise ValueError(
+                f"The numbers to drop from {rows.name} could be {first.meaning} or "
+                f"{other.meaning}, which name different observations. Pass a mask, or "
+                f"{{{rows.dims[0]!r}: labels}}."
+            )
+    return first.mask
+
+
+def _as_mask(given: Given, rows: Rows) -> Array | None:
+    """None unless the entries are True or False, or a column of 0 and 1."""
+    missing = pd.isna(given.values)
+    present = given.values[~missing]
+    kind = pd.api.types.infer_dtype(present)
+    if kind != "boolean":
+        numeric = kind in ("integer", "floating", "mixed-integer-float")
+        # Two numbers may well be rows, but more of these would repeat.
+        if not (numeric and given.values.size > 2 and np.isin(present, [0, 1]).all()):
+            return None
+        if given.values.shape[1:] == (len(rows.shape),) and given.values.shape != rows.shape:
+            return None
+    flags = np.full(missing.shape, np.nan)
+    flags[~missing] = present
+    mask = laid_over(given._replace(values=flags), rows, f"The mask for {rows.name}")
+    if np.isnan(mask).any():
+        raise ValueError(
+            f"The mask for {rows.name} has missing entries, which could mean dropped or kept. Fill "
+            "them, as with .fillna(False)."
+        )
+    return mask > 0
+
+
+def _whole_numbers(values: Array) -> Array | None:
+    with suppress(TypeError, ValueError):
+        if values.dtype == object and all(isinstance(x, tuple) for x in values.flat):
+            values = np.array(values.tolist())
+        if pd.api.types.infer_dtype(values.ravel(), skipna=False) == "integer" or not values.size:
+            return values.astype(int)
+    return None
+
+
+def _of_numbers(rows: Rows, given: Any, found: Given, own_numbers: bool) -> Iterator[_Reading]:
+    """Row numbers, or the row and column of each cell."""
+    if (numbers := _whole_numbers(found.values)) is None:
+        return
+    shape = rows.places.shape if own_numbers else rows.shape
+    are_cells = numbers.ndim == 2 and 1 < numbers.shape[1] <= len(shape)
+    cells = numbers if are_cells else numbers.reshape(-1, 1)
+    lengths = np.array(shape[: cells.shape[1]])
+    if np.all((-lengths <= cells) & (cells < lengths)):
+        mask = np.zeros(shape, bool)
+        mask[tuple(cells.T)] = True
+        yield _Reading("indices", mask if own_numbers else mask.ravel()[rows.places])
+    may_be_flags = numbers.shape == shape[:1] == (2,) and set(numbers) <= {0, 1}
+    if may_be_flags and not isinstance(given, Positions):
+        yield _Reading("flags", laid_over(found._replace(values=numbers > 0), rows, "The mask"))
+
+
+def _of_slice(rows: Rows, given: slice, own_numbers: bool) -> list[_Reading]:
+    """Of two readings, one that selects nothing or everything is not what was meant."""
+
+    def by_label() -> _Reading:
+        mask = _label_range(rows, 0, given)[rows.coordinates[0]]
+        return _Reading(f"labels of {rows.dims[0]!r}", mask)
+
+    mask, labels = np.zeros(rows.places.shape if own_numbers else rows.shape, bool), rows.index(0)
+    try:
+        mask[given] = True
+    except TypeError:  # Its ends are no whole numbers.
+        return [by_label()]
+    readings = [_Reading("indices", mask if own_numbers else mask.ravel()[rows.places])]
+    if labels.dtype.kind in "iuf" and not labels.equals(pd.RangeIndex(len(labels))):
+        with suppress(ValueError):
+            readings.append(by_label())
+    return [own for own in readings if own.mask.any() and not own.mask.all()] or readings[:1]
+
+
+def _label_range(rows: Rows, axis: int, given: slice) -> Array:
+    """Both ends are included, as in pandas and xarray."""
+    mask = np.zeros(rows.shape[axis], bool)
+    try:
+        mask[rows.index(axis).slice_indexer(given.start, given.stop, given.step)] = True
+    except (KeyError, TypeError) as error:
+        raise ValueError(
+            f"The labels of {rows.dims[axis]!r} have no range from {given.start!r} to "
+            f"{given.stop!r}. Give two of its labels, or list them all."
+        ) from error
+    return mask
+
+
+def _by_dimension(flat: FlatModel, rows: Rows, given: Mapping[str, Any]) -> Array:
+    """The values that are selected along every one of the given dimensions or groupings."""
+    mask = np.ones(rows.places.shape, bool)
+    for dim, own in given.items():
+        if dim in rows.dims:
+            axis = rows.dims.index(dim)
+            mask &= _along(rows, axis, own)[rows.coordinates[axis]]
+        elif (groups := groups_named(flat, [rows], dim)) is not None:
+            mask &= _of_groups(groups, own)[rows.term]
+        else:
+            known = listing(group_names(flat, [rows]), 12)
+            raise ValueError(f"{rows.name} has no dimension or grouping {dim!r}; it has {known}.")
+    return mask
+
+
+def _along(rows: Rows, axis: int, given: Any) -> Array:
+    """A flag for each place along an axis. Numbers are labels here, if the axis has any."""
+    line = Rows.along(rows.dims[axis], labels := rows.index(axis))
+    mask = np.zeros(len(labels), bool)
+    if isinstance(given, slice) and rows.labels[axis] is not None:
+        return _label_range(rows, axis, given)
+    if isinstance(given, slice | Positions):
+        mask[given] = True
+        return mask
+    if isinstance(given, tuple) and labels.dtype == object and given in labels:
+        given = [given]
+    found = as_given(given, line)
+    if labels.dtype != bool and (flags := _as_mask(found, line)) is not None:
+        return flags
+    mask, unknown = _by_label(labels, found.values.ravel(), line.name)
+    if unknown:
+        owner = "" if rows.name == line.name else f" of {rows.name}"
+        raise ValueError(f"The dimension {line.name!r}{owner} has no label {listing(unknown)}.")
+    return mask
+
+
+def _by_label(labels: pd.Index, wanted: Array, title: str = "") -> tuple[Array, list[str]]:
+    """The labels that are wanted, as they are or as they print, and the wanted that are none."""
+    asked = as_index(wanted)
+    if isinstance(labels, pd.DatetimeIndex) and asked.dtype.kind not in "iuf":
+        with suppress(TypeError, ValueError):
+            asked = pd.DatetimeIndex(asked)
+            asked = asked.tz_localize(labels.tz) if asked.tz is None else asked
+    mask, rest = labels.isin(asked), asked[~asked.isin(labels)]
+    if not len(rest):
+        return mask, []
+    places = {text: place for place, text in enumerate(as_text(labels))}
+    places = {f"{title}[{text}]": place for text, place in places.items() if title} | places
+    texts = [x.removeprefix("without ") if isinstance(x, str) else None for x in rest]
+    mask[[places[text] for text in texts if text in places]] = True
+    return mask, [str(x) for x, text in zip(rest, texts, strict=True) if text not in places]
+
+
+def _of_printed(flat: FlatModel, rows: Rows, wanted: Array) -> Array:
+    """Labels such as ``y[3, Jan]`` or ``county[AITKIN]``, or else the error that fits."""
+    mask = np.zeros(rows.places.shape, bool)
+    left = dict.fromkeys(x.removeprefix("without ") if isinstance(x, str) else x for x in wanted)
+    for ndim in range(1, mask.ndim + 1):
+        printed = rows.printed(ndim)
+        mask[np.reshape([text in left for text in printed], mask.shape[:ndim])] = True
+        left = dict.fromkeys(left.keys() - set(printed))
+    for label in list(left):
+        title, bracket, _ = str(label).partition("[")
+        if bracket and (groups := groups_named(flat, [rows], title)) is not None:
+            mask |= _of_groups(groups, [label])[rows.term]
+            del left[label]
+    if not left:
+        return mask
+    if _whole_numbers(wanted) is not None:
+        raise ValueError(
+            f"{rows.name} has {rows.shape[0]} rows, so some of the indices to drop are beyond it."
+        )
+    if rows.labels[0] is None:
+        raise ValueError(f"The rows of {rows.name} have no labels. Pass a mask or whole indices.")
+    unknown = _by_label(rows.index(0), np.fromiter(left, object))[1] or list(map(str, left))
+    raise ValueError(
+        f"The dimension {rows.dims[0]!r} of {rows.name} has no label {listing(unknown)}."
+    )
