@@ -9,6 +9,7 @@ import pymc_regen as rg
 from pymc_regen._compat import get_group, make_trace
 from pymc_regen._importance.runs import Run
 from pymc_regen._model.flat_model import flat_model
+from pymc_regen._model.ratios.laws import read_law
 from pymc_regen._trace.write import GroupWriter
 from tests.synthetic import saved_and_loaded
 
@@ -177,3 +178,27 @@ def test_what_if_takes_a_fit_with_priors_and_rows():
     assert_allclose(mu.mean(["chain", "draw"]), means[0] + means[1] * DATA["x"], atol=0.05)
     fewer = rg.what_if(fit, drop={"y": np.arange(40) >= 15}, model=model)
     assert abs(rg.summary(fewer).loc["x", "mean"] - exact(10.0, 15)[0][1]) < 0.03
+
+
+@pytest.mark.slow
+def test_rows_keep_their_labels_through_dropna_and_edits_add_up():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=12), "y": rng.normal(size=12), "g": list("uvw") * 4})
+    data.loc[[1, 4], "y"], data.loc[2, "x"] = np.nan, np.nan
+    spec = bmb.Model("y ~ x", data, dropna=True)
+
+    def kept(model):
+        return list(model.backend.model.coords["y_kept"])
+
+    first = rg.edit_model(spec, drop={"y": [9]})
+    assert kept(first) == [0, 3, 5, 6, 7, 8, 10, 11]
+    for drop in {"y": data.sort_values("x").index.to_series() == 9}, {"y": data.index == 9}, "y[9]":
+        assert kept(rg.edit_model(spec, drop=drop)) == kept(first)
+    second = rg.edit_model(first, {"x": bmb.Prior("Normal", mu=0, sigma=0.1)})
+    third = rg.edit_model(second, {"sigma": bmb.Prior("HalfNormal", sigma=1)}, drop={"g": "w"})
+    assert kept(third) == [0, 3, 6, 7, 10]
+    assert "sigma=0.1" in str(read_law(third.backend.model["x"]))
+    trace = rg.sample(model=spec, chains=2, cores=1, random_seed=0, quiet=True)
+    table = rg.influence(trace, "x", model=spec, cores=1, progressbar=False)
+    assert [label for label, _ in table.index] == [f"y[{row}]" for row in data.dropna().index]
+    assert rg.loo(trace, by=data["g"], model=spec, cores=1, progressbar=False).n_data_points == 3

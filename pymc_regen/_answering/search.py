@@ -24,6 +24,9 @@ _SMALL_VARIABLE = 8
 _MOST_NUDGED = 64
 #: In standard deviations. The long steps find a boundary of the support.
 _NUDGES = np.array([-8, -1, 1, 8])
+#: How far the logarithm of a positive variable is followed above its draws. Further out, densities
+#: such as the beta-binomial lose all their digits, and the rounding would pass for a mode.
+_HIGHEST_LOG = 18.0
 
 
 def search(
@@ -56,11 +59,15 @@ def search(
     starts = starts[: max(1, _FEW_LINES // (len(places) or 1))]
     nodes = _prior_positions(target, values, places, rng)
     extra = {int(place): nodes[:, place] for place in places}
+    ceilings = np.full(draws.shape[1], np.inf)
+    for name, block in blocks(flat).items():
+        if getattr(flat.model.rvs_to_transforms[flat.model[name]], "name", "") == "log":
+            ceilings[block] = draws[:, block].max(axis=0) + _HIGHEST_LOG
     try:
-        return search_lines(draws, starts, extra, ranges, searched)
+        return search_lines(draws, starts, extra, ranges, searched, ceilings)
     except IndexError:  # A discrete variable with no stated range is an index.
         extra = {place: own for place, own in extra.items() if np.isnan(ranges[0, place])}
-        return search_lines(draws, starts, extra, ranges, searched)
+        return search_lines(draws, starts, extra, ranges, searched, ceilings)
 
 
 def variables_of(flat: FlatModel, lines: list[Line]) -> list[str]:

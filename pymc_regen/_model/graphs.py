@@ -1,20 +1,17 @@
 """Small questions about PyTensor graphs, and repairs of them."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
-import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile import SharedVariable, ViewOp
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable
 from pytensor.graph.rewriting.basic import NodeRewriter, in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
-from pytensor.scalar import AND, Add, Exp, Identity, Mul, Pow, Sigmoid, Sqr, Sub
-from pytensor.tensor.basic import MakeVector, ScalarFromTensor, TensorFromScalar
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import All, Sum
+from pytensor.scalar import Add, Identity, Mul, Neg, Pow, Sqr, Sub
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Sum
 from pytensor.tensor.random.type import RandomType
 
 _NARROW = ("int8", "uint8", "int16", "uint16")
@@ -53,33 +50,17 @@ def rewritten(graphs: Sequence[Variable], *rewriters: NodeRewriter) -> list[Vari
 
 
 def summands(graph: Variable) -> Variable:
-    """The array that a Potential adds up, if it is such a sum, and otherwise the Potential."""
-    inner = graph
-    while inner.owner and (isinstance(inner.owner.op, Sum | ViewOp) or _applies(inner, Identity)):
-        if isinstance(inner.owner.op, Sum) and inner.ndim:
-            break
-        inner = inner.owner.inputs[0]
-    return inner if inner.ndim > graph.ndim else graph
-
-
-def conjuncts(condition: Variable) -> Iterator[Variable]:
-    """The arrays of conditions that a parameter check has gathered into one."""
-    op = condition.owner and condition.owner.op
-    both = isinstance(op, Elemwise) and isinstance(op.scalar_op, AND)
-    gathers = isinstance(op, All | MakeVector | ScalarFromTensor | TensorFromScalar)
-    if condition.type.dtype == "bool" and (both or gathers):
-        for part in condition.owner.inputs:
-            yield from conjuncts(part)
-    else:
-        yield pt.as_tensor_variable(condition)
-
-
-def with_elementwise_checks(graph: Variable) -> Variable:
-    """PyMC makes every log density -inf if one's parameters are invalid. Here only that one is.
-
-    So an observation that is left out takes its checks with it.
-    """
-    return rewritten([graph], _check_each_element)[0]
+    """The terms that a Potential adds up, if it is a multiple of a sum, or else the Potential."""
+    if graph.owner is None or graph.ndim:
+        return graph
+    op, inputs = graph.owner.op, graph.owner.inputs
+    if isinstance(op, Sum):
+        return inputs[0]
+    if isinstance(op, ViewOp) or any(applies(graph, kind) for kind in (Identity, Neg, Mul)):
+        parts = list(map(summands, inputs))
+        if sum(part.ndim > 0 for part in parts) == 1:
+            return parts[0] if isinstance(op, ViewOp) else op(*parts)
+    return graph
 
 
 def adds_booleans(graphs: Iterable[Variable]) -> bool:
@@ -115,35 +96,8 @@ def _check_overflow(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None
     return [CheckAndRaise(OverflowError)(wide.astype(dtype), pt.eq(wide.astype(dtype), wide).all())]
 
 
-@node_rewriter([CheckParameterValue])
-def _check_each_element(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
-    terms, *conditions = node.inputs
-    shared, own = list[Variable](), list[Variable]()
-    for part in (part for condition in conditions for part in conjuncts(condition)):
-        # A parameter that is a vector for each observation has further axes.
-        each = (
-            part.all(axis=tuple(range(terms.ndim, part.ndim))) if part.ndim > terms.ndim else part
-        )
-        is_shared = each.ndim < terms.ndim or all(each.type.broadcastable)
-        (shared if is_shared or _cannot_fail(part) else own).append(each)
-    if not own:
-        return None
-    for condition in own:
-        terms = pt.switch(condition, terms, np.array(-np.inf, terms.dtype))
-    checked = node.op(terms, pt.all([part.all() for part in shared])) if shared else terms
-    return [node.outputs[0].type.filter_variable(checked)]
-
-
-def _cannot_fail(condition: Variable) -> bool:
-    """Whether it compares a link's output with a constant, as most do. They need not be run."""
-    sides = condition.owner.inputs if condition.owner else []
-    sides = [v.owner.inputs[0] if v.owner and type(v.owner.op) is DimShuffle else v for v in sides]
-    ends = [np.unique(v.data).tolist() for v in sides if isinstance(v, Constant)]
-    links = [Sigmoid, Exp] if ends == [[0]] else [Sigmoid] if ends == [[1]] else []
-    return any(_applies(v, link) for v in sides for link in links)
-
-
-def _applies(variable: Variable, kind: type) -> bool:
+def applies(variable: Variable, kind: type) -> bool:
+    """Whether it is the result of an elementwise operation of this kind."""
     return bool(variable.owner) and isinstance(getattr(variable.owner.op, "scalar_op", None), kind)
 
 

@@ -22,7 +22,7 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
-from pymc_regen._model.graphs import conjuncts
+from pymc_regen._model.parameter_checks import conjuncts
 
 #: For each axis of the labels, where it lies in an array that depends on them.
 _Axes: TypeAlias = tuple[int, ...]

@@ -64,6 +64,19 @@ def test_a_discrete_variable_that_a_dropped_row_pinned_down():
     check(result, "n", after @ n / after.sum(), np.log(after.sum() / before.sum()))
 
 
+def test_rounding_at_a_vast_concentration_is_no_mode():
+    counts = np.array([8, 7, 6, 3])
+    with pm.Model() as model:
+        x = pm.LogNormal("x", 2, 0.5)
+        pm.BetaBinomial("y", 0.6 * x, 0.4 * x, 10, observed=counts)
+    grid = np.linspace(0.05, 4000, 80_000)
+    fit = stats.betabinom.logpmf(counts[:, None], 10, 0.6 * grid, 0.4 * grid).sum(axis=0)
+    before, after = stats.lognorm(0.5, scale=np.exp(2)), stats.invgamma(4.5, scale=30)
+    trace = gridded_trace(np.random.default_rng(5), "x", grid, fit + before.logpdf(grid))
+    result = rg.what_if(trace, {"x": pm.InverseGamma.dist(4.5, 30)}, model=model)
+    check(result, "x", special.softmax(fit + after.logpdf(grid)) @ grid)
+
+
 class Square(Op):
     """It has neither a gradient nor compiled code, and refuses far points as a solver might."""
 

@@ -212,12 +212,12 @@ def test_models_that_differ_in_numbers_share_their_functions(model):
         ({"x": np.ones(8), "y": np.ones(7)}, None, "differ in their length along 'row'"),
         ({"y": np.append(Y[1:], np.nan)}, None, "have NaN"),
         ({"y": pm.Poisson.dist(1)}, None, "discrete, but its data are not"),
-        (None, {"x": [0]}, "no observed variable 'x'"),
+        (None, {"x": [0]}, "no observed variable or grouping 'x'"),
         (None, {"y": np.ones(5, bool)}, r"mask for y has the shape \(5,\)"),
         (None, {"y": np.ones(6, bool)}, "drop every observation"),
         (None, {"y": [6]}, "has 6 rows"),
         (None, {"y": ["z"]}, "no label z"),
-        (None, {"y": {"unit": "u"}}, "no labelled dimension 'unit'"),
+        (None, {"y": {"site": "u"}}, "no dimension or grouping 'site'"),
         (None, [0, 1], "drop must be a dict"),
     ],
 )
@@ -249,3 +249,74 @@ def test_of_a_model_with_named_dimensions_only_the_data_containers_are_edited():
             rg.edit_model(made(1.0), **question)
     models = rg.edit_model(made(1.0), {"scale": 2.0}), made(2.0)
     assert_allclose(*(flat_model(model).logp_batch(X[None]) for model in models))
+
+
+def density(model, **values):
+    return flat_model(model).joint.logp({n: np.array([v]) for n, v in values.items()})[0]
+
+
+def test_a_new_distribution_keeps_the_bounds_unless_it_brings_its_own():
+    with pm.Model() as model:
+        x = pm.TruncatedNormal("x", 0, 1, lower=0, upper=2)
+        pm.Censored("y", pm.Normal.dist(x, 1), None, 1, observed=[0.2, 1])
+    fit = stats.norm.logpdf(0.2, 0.5) + stats.norm.logsf(1, 0.5)
+    cut = stats.expon.logpdf(0.5) - stats.expon.logcdf(2)
+    assert_allclose(density(rg.edit_model(model, {"x": pm.Exponential.dist(1)}), x=0.5), cut + fit)
+    wide = {"x": pm.Uniform.dist(0, 4)}
+    assert_allclose(density(rg.edit_model(model, wide), x=0.5), fit - np.log(4))
+    for law, last in [
+        (lambda mu, sigma: pm.Laplace.dist(mu, sigma), stats.laplace.logsf),
+        (lambda mu: pm.Censored.dist(pm.Laplace.dist(mu, 1), None, None), stats.laplace.logpdf),
+    ]:
+        wanted = stats.laplace.logpdf(0.2, 0.5) + last(1, 0.5) - np.log(4)
+        assert_allclose(density(rg.edit_model(model, wide | {"y": law}), x=0.5), wanted)
+
+
+@pytest.mark.parametrize(
+    ("old", "transform", "new", "ends"),
+    [
+        (pm.HalfNormal, "log_exp_m1", pm.Gamma.dist(2, 1), (0, 50)),
+        (pm.HalfNormal, "log_exp_m1", pm.Normal.dist(), (-50, 50)),
+        (pm.Normal, "log", pm.HalfNormal.dist(), (0, np.exp(50))),
+        (pm.Normal, "logodds", pm.Laplace.dist(0, 1), (0, 1)),
+        (pm.Uniform, (0.2, 0.5), pm.Uniform.dist(0, 1), (0.2, 0.5)),
+        (pm.Uniform, (0, 1), pm.Uniform.dist(0, 3), (0, 3)),
+    ],
+)
+def test_a_transform_of_the_users_is_kept_where_it_cuts_the_support(old, transform, new, ends):
+    module = pm.distributions.transforms
+    own = getattr(module, transform) if isinstance(transform, str) else module.Interval(*transform)
+    with pm.Model() as model:
+        old("x", default_transform=own, initval=0.3)
+    flat = flat_model(rg.edit_model(model, {"x": new}))
+    assert_allclose(flat.constrain(np.array([[-50.0], [50]]))["x"], ends, atol=1e-6)
+
+
+def test_data_that_a_logp_function_closes_over_can_be_changed_again_and_again():
+    with pm.Model() as model:
+        w, mu = pm.Data("w", np.ones(6)), pm.Flat("mu")
+        pm.CustomDist("y", mu, logp=lambda y, mu: -w * (y - mu) ** 2, observed=Y)
+    halved = rg.edit_model(model, {"w": np.full(6, 0.5)}, drop={"y": [0]})
+    assert_allclose(density(halved, mu=0.0), -0.5 * Y[1:] @ Y[1:])
+    assert_allclose(
+        density(rg.edit_model(halved, {"w": np.full(6, 3.0)}), mu=0.0), -3 * Y[1:] @ Y[1:]
+    )
+    assert_allclose(density(model, mu=0.0), -Y @ Y)
+
+
+def test_a_change_that_nothing_reads_is_refused():
+    with build() as model:
+        pm.Data("unused", 1.0)
+    for changes in {"unused": 2.0}, {"x": 2 * X, "y": pm.Normal.dist()}:
+        with pytest.raises(ValueError, match="would have no effect"):
+            rg.edit_model(model, changes)
+
+
+def test_new_values_of_the_rows_that_an_edit_kept(model):
+    fewer = rg.edit_model(model, drop={"y": [0]})
+    by_hand = without([0])
+    assert_same_density(
+        rg.edit_model(fewer, {"y": Y[1:] + 1}), build(**by_hand | {"observed": Y[1:] + 1})
+    )
+    with pytest.raises(ValueError, match="Change the data of the original model first"):
+        rg.edit_model(fewer, CASES["more data"][0])

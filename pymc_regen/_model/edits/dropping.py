@@ -5,13 +5,17 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pymc as pm
 import pytensor
+from pymc.distributions.distribution import PartialObservedRV
 from pymc.pytensorf import extract_obs_data
 from pytensor.graph import Variable
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_regen._model.edits.copier import Copier, Dims
+from pymc_regen._model.edits.imputed import in_separate_parts
 from pymc_regen._model.flat_model import FlatModel
-from pymc_regen._model.graphs import summands, with_elementwise_checks
+from pymc_regen._model.graphs import summands
+from pymc_regen._model.parameter_checks import with_elementwise_checks
 from pymc_regen._model.rows.dependence import (
     Dependence,
     InseparableError,
@@ -21,8 +25,9 @@ from pymc_regen._model.rows.dependence import (
     series_error,
 )
 from pymc_regen._model.rows.kept import KeptRV, kept, unwrapped
-from pymc_regen._model.rows.rows import rows_of
+from pymc_regen._model.rows.rows import observed_places, rows_of
 from pymc_regen._model.rows.selection import Masks
+from pymc_regen._model.rows.terms import imputed_name
 from pymc_regen._types import Array
 
 
@@ -34,6 +39,8 @@ def without(flat: FlatModel, masks: Masks) -> pm.Model:
                 f"{name} was made by pymc.dims, whose random variables cannot be edited by name. "
                 "Change a pm.Data instead, or pass a second model."
             )
+        if flat.model[name] in flat.model.observed_RVs:
+            check_own_density(flat, name)
     return _Dropper(flat, masks).build()
 
 
@@ -80,11 +87,27 @@ class _Dropper(_Restorer):
     def __init__(self, flat: FlatModel, masks: Masks) -> None:
         super().__init__(flat.model, list(masks))
         self._flat, self._masks = flat, masks
+        self._parts: dict[Variable, Variable] = {}
+
+    def unnamed(self, output: Variable) -> Variable:
+        node = output.owner
+        if node and isinstance(node.op, PartialObservedRV) and node.outputs[0].name in self._masks:
+            if output not in self._parts:
+                observed = extract_obs_data(self.old.rvs_to_values[term := node.outputs[0]])
+                present = observed_places(self._flat, str(imputed_name(self.old, term.name)))
+                parts = in_separate_parts(super().unnamed(node.inputs[0]), observed, present)
+                self._parts |= zip(node.outputs, parts, strict=True)
+            return self._parts[output]
+        return super().unnamed(output)
 
     def potential(self, old: Variable, dims: Dims) -> Variable:
         if (mask := self._masks.get(old.name)) is None:
             return super().potential(old, dims)
-        terms = with_elementwise_checks(self.unnamed(summands(old)))
+        # A rewrite copies the whole graph, so the model's own variables are hidden from it.
+        named, terms = set(self.old.named_vars.values()) - {old}, summands(old)
+        hidden = {v: v.type() for v in ancestors([terms], blockers=named) if v in named}
+        terms = with_elementwise_checks(clone_replace(terms, hidden))
+        terms = self.unnamed(graph_replace(terms, {new: v for v, new in hidden.items()}))
         rest = terms[tuple(map(pytensor.shared, np.nonzero(~mask)))]
         self.new.potentials.append(rest)
         own = (dims or ()) if old.ndim else ()
@@ -93,7 +116,6 @@ class _Dropper(_Restorer):
     def observed(self, old: Variable, dims: Dims) -> Variable:
         if (mask := self._masks.get(name := old.name)) is None:
             return Copier.observed(self, old, dims)
-        check_own_density(self._flat, name)
         dist, whole, earlier = unwrapped(old, self.old.rvs_to_values[old])
         dist, whole = self.unnamed(dist), self.graph(whole)
         dims = old.owner.op.dims if earlier else tuple(dims or ())

@@ -15,6 +15,7 @@ from pymc.pytensorf import extract_obs_data
 from pytensor.graph import Variable
 
 from pymc_regen._model.edits.copier import Copier, Dims
+from pymc_regen._model.rows.kept import PartRV, part_of
 from pymc_regen._model.rows.terms import UNOBSERVED, term_called
 from pymc_regen._types import Array
 
@@ -29,6 +30,13 @@ def split(model: pm.Model, present: Mapping[str, Array]) -> pm.Model:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ImputationWarning)
         return _Splitter(model, present).build()
+
+
+def in_separate_parts(dist: Variable, observed: Array, present: Array) -> list[Variable]:
+    """Its observed and its missing values as two variables, where PyMC has made them one."""
+    values = np.full(present.shape, np.nan)
+    values[present] = observed
+    return [part_of(dist, pt.as_tensor(filled(values)[0]), own) for own in (present, ~present)]
 
 
 def filled(values: Array) -> tuple[Array, Array]:
@@ -47,7 +55,7 @@ class _Joiner(Copier):
             return super().deterministic(old, dims)
         part, values = self.old[term_called(self.old, old.name)], np.full(present.shape, np.nan)
         values[present] = np.ravel(extract_obs_data(self.old.rvs_to_values[part]))
-        if isinstance(op := part.owner.op, PartialObservedRV):
+        if isinstance(op := part.owner.op, PartialObservedRV | PartRV):
             dist = self.unnamed(part.owner.inputs[0])
         else:
             parameters = [self.graph(_before_masking(p)) for p in op.dist_params(part.owner)]

@@ -14,8 +14,9 @@ from pytensor.graph.replace import clone_replace
 
 from pymc_regen._model.edits.copier import Copier, Dims
 from pymc_regen._model.flat_model import FlatModel
-from pymc_regen._model.graphs import plain_tensor, rewritten, summands, with_elementwise_checks
+from pymc_regen._model.graphs import plain_tensor, rewritten, summands
 from pymc_regen._model.joint_density import Values
+from pymc_regen._model.parameter_checks import with_elementwise_checks
 from pymc_regen._model.ratios.gather import Gather
 from pymc_regen._model.ratios.term import LogRatio, Part, Term, on_random_variables
 from pymc_regen._model.rows.dependence import (

@@ -67,8 +67,8 @@ def laid_over(given: Given, rows: Rows, what: str) -> Array:
     if values.shape == (np.prod(rows.shape),):
         return values[rows.places]
     raise MisfitError(
-        f"{what} has the shape {values.shape}, but {rows.name} has {rows.shape}. Give an entry for "
-        "each row, or for each element."
+        f"{what} has the shape {values.shape}, but {rows.name} has {rows.shape}. Give a flag or a "
+        "label for each row, or for each element."
     )
 
 

@@ -3,28 +3,40 @@
 from collections.abc import Sequence
 from functools import cache
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point, support_point
 from pymc.logprob.abstract import _logprob
 from pytensor.graph import Type, Variable
 
-from pymc_regen._model.graphs import with_elementwise_checks
+from pymc_regen._model.parameter_checks import with_elementwise_checks
 from pymc_regen._types import Array
 
 
-class KeptRV(SymbolicRandomVariable):
-    """Some of a distribution's independent elements. Its other inputs are all the observations,
-    which fill the gaps while the density is computed, and the indices that are kept."""
+class PartRV(SymbolicRandomVariable):
+    """Some of a distribution's independent elements. Its other inputs are values of them all,
+    which fill the gaps while the density is computed, and the indices of the part."""
+
+    _print_name = ("Part", "\\operatorname{Part}")
+
+
+class KeptRV(PartRV):
+    """The part of an observed variable that an edit has kept."""
 
     _print_name = ("Kept", "\\operatorname{Kept}")
     #: The dimensions that the variable had with all of its observations.
     dims: tuple[str | None, ...] = ()
 
 
-@_logprob.register(KeptRV)
-def _kept_logp(
-    op: KeptRV,
+@_support_point.register(PartRV)
+def _part_support_point(op: PartRV, rv: Variable, dist: Variable, *others: Variable) -> Variable:
+    return support_point(dist)[others[1:]]
+
+
+@_logprob.register(PartRV)
+def _part_logp(
+    op: PartRV,
     values: list[Variable],
     dist: Variable,
     whole: Variable,
@@ -45,7 +57,13 @@ def kept(
 ) -> Variable:
     """The elements of ``dist`` at ``index``, which has one vector for each leading dimension."""
     inputs = dist, whole.astype(dist.dtype), *index
-    return _operation(ndim_supp, dims, *(v.type for v in inputs))(*inputs)
+    return _operation(KeptRV, ndim_supp, dims, *(v.type for v in inputs))(*inputs)
+
+
+def part_of(dist: Variable, whole: Variable, mask: Array) -> Variable:
+    """The elements of a univariate distribution where ``mask`` is true."""
+    inputs = dist, whole.astype(dist.dtype), *map(pt.as_tensor, np.nonzero(mask))
+    return _operation(PartRV, 0, (), *(v.type for v in inputs))(*inputs)
 
 
 def unwrapped(rv: Variable, values: Variable) -> tuple[Variable, Variable, tuple[Array, ...]]:
@@ -57,10 +75,12 @@ def unwrapped(rv: Variable, values: Variable) -> tuple[Variable, Variable, tuple
 
 
 @cache
-def _operation(ndim_supp: int, dims: tuple[str | None, ...], *types: Type) -> KeptRV:
+def _operation(
+    kind: type[PartRV], ndim_supp: int, dims: tuple[str | None, ...], *types: Type
+) -> PartRV:
     """One operation for each kind of input, so that equal edits give equal graphs."""
-    dist, _, *index = inputs = [kind() for kind in types]
-    op = KeptRV(
+    dist, _, *index = inputs = [own() for own in types]
+    op = kind(
         inputs=inputs, outputs=[dist[tuple(index)]], ndim_supp=ndim_supp, on_unused_input="ignore"
     )
     op.dims = dims

@@ -67,7 +67,9 @@ def _of_one_request(flat: FlatModel, key: str, given: Any) -> Masks:
         masks = {term: _in_rows(_of_variable(flat, rows, given, own_numbers), given, rows)}
     else:
         terms = [rows_of(flat, term) for term in data_terms(flat)]
-        if (groups := groups_named(flat, terms, key)) is None:
+        groups = groups_named(flat, terms, key)
+        # Whoever names a predictor here means its rows, and not the rows with those values.
+        if groups is None or (key in flat.model.named_vars and _are_measurements(groups.labels)):
             known = observed_names(flat.model) + group_names(flat, terms)
             raise ValueError(unknown_name(key, known, "observed variable or grouping"))
         masks = {term: _by_row(mask) for term, mask in _of_groups(groups, given).items()}
@@ -77,6 +79,10 @@ def _of_one_request(flat: FlatModel, key: str, given: Any) -> Masks:
             "dropped, not kept."
         )
     return masks
+
+
+def _are_measurements(labels: pd.Index) -> bool:
+    return labels.dtype.kind == "f" and bool(np.any(labels % 1))
 
 
 def _by_row(mask: Array) -> Array:
@@ -256,7 +262,10 @@ def _by_label(labels: pd.Index, wanted: Array, title: str = "") -> tuple[Array, 
         with suppress(TypeError, ValueError):
             asked = pd.DatetimeIndex(asked)
             asked = asked.tz_localize(labels.tz) if asked.tz is None else asked
-    mask, rest = labels.isin(asked), asked[~asked.isin(labels)]
+    held = labels
+    if held.dtype != asked.dtype:  # pandas will not compare text with tuples.
+        held, asked = held.astype(object), asked.astype(object)
+    mask, rest = held.isin(asked), asked[~asked.isin(held)]
     if not len(rest):
         return mask, []
     places = {text: place for place, text in enumerate(as_text(labels))}
@@ -279,15 +288,15 @@ def _of_printed(flat: FlatModel, rows: Rows, wanted: Array) -> Array:
         if bracket and (groups := groups_named(flat, [rows], title)) is not None:
             mask |= _of_groups(groups, [label])[rows.term]
             del left[label]
-    if not left:
-        return mask
+    chosen, unknown = _by_label(rows.index(0), np.fromiter(left, object))
+    if not left or (not unknown and rows.labels[0] is not None):
+        return mask | chosen[rows.coordinates[0]]
     if _whole_numbers(wanted) is not None:
         raise ValueError(
             f"{rows.name} has {rows.shape[0]} rows, so some of the indices to drop are beyond it."
         )
     if rows.labels[0] is None:
         raise ValueError(f"The rows of {rows.name} have no labels. Pass a mask or whole indices.")
-    unknown = _by_label(rows.index(0), np.fromiter(left, object))[1] or list(map(str, left))
     raise ValueError(
         f"The dimension {rows.dims[0]!r} of {rows.name} has no label {listing(unknown)}."
     )

@@ -13,6 +13,7 @@ from pymc_regen._display import listing, unknown_name
 from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._model.graphs import held_value, summands
 from pymc_regen._model.joint_density import Values
+from pymc_regen._model.priors.families import flat_family
 from pymc_regen._problems import Problem, problem
 
 _OBSERVED, UNOBSERVED = "_observed", "_unobserved"
@@ -82,7 +83,9 @@ def data_potentials(flat: FlatModel) -> dict[str, DataPotential]:
         beside = [rv.name for rv in model.observed_RVs if set() < parents(rv.owner.inputs) <= read]
         has_data = _reads_an_array(potential, model.free_RVs)
         is_constraint = np.isin(terms, [0, -np.inf]).all()
-        is_prior = shapes == [terms.shape] and not (beside and has_data and not terms.ndim)
+        # One number for a model's only parameter is data too, unless that has no other prior.
+        is_lumped = beside and not terms.ndim and not any(map(flat_family, read))
+        is_prior = shapes == [terms.shape] and not is_lumped
         if (beside or has_data) and not (is_constraint or is_prior):
             found[name] = DataPotential(beside, terms.shape if terms.size > 1 else ())
     return found
@@ -109,8 +112,8 @@ def potential_problems(names: list[str], fate: str, remedy: str) -> list[Problem
 def choose_one(model: pm.Model, argument: str) -> TypeError:
     names = listing(observed_names(model), 12)
     return TypeError(
-        f"The model observes {names}. Choose with {argument}=, or pass as by= a dimension that "
-        "they share."
+        f"The model observes {names}. Choose one with {argument}=, or pass as by= a dimension "
+        "that they share."
     )
 
 

@@ -86,11 +86,12 @@ def search_lines(
     extra_nodes: Mapping[int, Array],
     ranges: Array,
     target: Searched,
+    ceilings: Array | float = np.inf,
 ) -> list[Line]:
     """A line through each of the ``starts`` for each coordinate in ``extra_nodes``.
 
     ``draws`` stand for the target. ``ranges`` has the least and the greatest value of each discrete
-    coordinate, and NaN for the others.
+    coordinate, and NaN for the others. No line goes above a coordinate's entry in ``ceilings``.
     """
     discrete, spread = ~np.isnan(ranges[0]), draws.std(axis=0)
     spread = np.where(discrete, np.maximum(spread, 1), spread)
@@ -102,6 +103,8 @@ def search_lines(
     ]
     if not profiles:
         return []
+    for profile in profiles:
+        profile.nodes = profile.nodes[np.all(profile.points(profile.nodes) <= ceilings, axis=1)]
     _evaluate(profiles, [profile.nodes for profile in profiles], target.logp)
     for _ in range(_REFINEMENTS):
         further = {p: new for p in profiles if len(new := p.at_boundaries(discrete[p.place]))}
