@@ -6,7 +6,7 @@ from typing import NamedTuple
 from pymc_regen._answering.reweighter import Reweighter
 from pymc_regen._answering.units import By, Terms, Units, grouped_units, single_units
 from pymc_regen._importance.runs import Run
-from pymc_regen._model.rows.groups import Groups, as_periods, by_rows, read_groups
+from pymc_regen._model.rows.groups import Groups, as_periods, by_rows, read_groups, shared_rows
 from pymc_regen._model.rows.rows import Rows, rows_of
 from pymc_regen._model.rows.terms import (
     choose_one,
@@ -74,6 +74,9 @@ def _by_first_dimension(run: Run, rows: Sequence[Rows], in_time: bool) -> Groups
     """Rows, where terms share them or time runs along them, unless each is one observation."""
     first = rows[0]
     if any(own.dims[:1] != first.dims[:1] for own in rows):
+        for groups in shared_rows(run.flat, rows):
+            if len(groups.codes) == len(rows):
+                return groups
         if in_time:
             raise ValueError(
                 "The terms have no rows in common, so the order of time is not known. Pass their "

@@ -26,16 +26,18 @@ def edit_model(model: ModelLike, changes: Changes = None, *, drop: Drop = None) 
     changes : dict, optional
         From the names of variables to any of these.
 
-        - A distribution made by ``.dist()``. It takes the variable's shape, and keeps its order
-          if it is ordered.
+        - A distribution made by ``.dist()``. It takes the variable's shape, and keeps its
+          order, censoring and truncation unless it has bounds of its own.
         - A function that returns one. Its arguments are named after the old distribution's
           parameters or, failing that, the model's variables. It may create new variables.
         - An array: new values for ``pm.Data`` or for an observed variable, of any length. For a
           free variable, a value at which to hold it fixed.
         - For a Bambi model, a ``bambi.Prior``, under the name of its term.
-    drop : dict, optional
+    drop : dict or list of str, optional
         From observed variables to the observations to leave out: a mask, indices, labels of the
-        first dimension, or a dict from dimensions to labels.
+        first dimension, or a dict from dimensions to labels. A key may also be a dimension, whose
+        labels then leave every variable that has it. Labels as results print them, such as
+        ``"y[3]"``, need no dict.
 
     Returns
     -------

@@ -236,3 +236,15 @@ def test_labels_of_groups_are_aligned():
     flat, site = flat_model(series(LETTERS)), pd.Series(list("uuuuvvvvww"), LETTERS, dtype="string")
     groups = read_groups(flat, [rows_of(flat, "y")], site[::-1])
     assert list(groups.labels[groups.codes["y"]]) == list(site)
+
+
+def test_the_rows_of_a_table_are_groups_if_they_have_effects(table):
+    flat = flat_model(table)
+    assert not model_groups(flat, [rows_of(flat, flat.joint.likelihoods[0])])
+    flat = flat_model(rg.edit_model(table, {"y": lambda: pm.Normal.dist(by_month()[:, None])}))
+    [groups] = model_groups(flat, [rows_of(flat, flat.joint.likelihoods[0])])
+    assert groups.printed() == [f"month[{month}]" for month in MONTHS]
+
+
+def by_month():
+    return pm.Normal("level", dims="month")

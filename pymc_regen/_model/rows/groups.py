@@ -85,15 +85,24 @@ def groups_named(flat: FlatModel, terms: Sequence[Rows], name: str) -> Groups | 
 
 
 def model_groups(flat: FlatModel, terms: Sequence[Rows]) -> list[Groups]:
-    """The groupings by which a model looks up effects, and the rows that several terms share."""
+    """The groupings that have effects of their own, and the rows that several terms share."""
     found: dict[str, dict[str, _Found]] = {}
+    dims = flat.model.named_vars_to_dims
+    of_effects = {dim for name in flat.free_names for dim in dims.get(name, ())}
     for rows in terms:
         for title, groups in groupings(flat, rows).items():
             found.setdefault(title, {})[rows.term] = groups, rows.places.shape
+        # The rows of a table get their effects with no index.
+        if len(rows.shape) > 1 and rows.dims[0] in of_effects and rows.shape[0] > 2:
+            by_row = _at(rows.index(0), rows.coordinates[0])
+            found.setdefault(rows.dims[0], {}).setdefault(rows.term, by_row)
     # A term with one observation in each group has no grouping of its own, but belongs to this one.
     spanning = {title: groups_named(flat, terms, title) for title in found if len(terms) > 1}
     joined = [spanning.get(title) or _joined(title, own) for title, own in found.items()]
-    return joined + [own for own in shared_rows(flat, terms) if own.title not in found]
+    shared = [own for own in shared_rows(flat, terms) if own.title not in found]
+    # Events and censored times may share a dimension, and yet have one observation to a label.
+    sizes = [sum(codes.size for codes in own.codes.values()) for own in shared]
+    return joined + [own for own, size in zip(shared, sizes, strict=True) if size > len(own.labels)]
 
 
 def shared_rows(flat: FlatModel, terms: Sequence[Rows]) -> list[Groups]:
