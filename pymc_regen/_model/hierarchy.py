@@ -25,6 +25,16 @@ def scaled_noise(model: pm.Model) -> list[str]:
     return [name for name, is_noise in _without_parents(model).items() if is_noise]
 
 
+def sharing_effects(model: pm.Model) -> dict[str, str]:
+    """For each observed variable, the first that reads one of the same arrays of effects."""
+    arrays, free = {rv for rv in model.free_RVs if rv.ndim}, set(model.free_RVs)
+    read = {rv.name: arrays & set(ancestors([rv], blockers=free)) for rv in model.observed_RVs}
+    leaders: dict[str, str] = {}
+    for name, own in read.items():
+        leaders[name] = next((leaders[other] for other in leaders if read[other] & own), name)
+    return leaders
+
+
 def _without_parents(model: pm.Model) -> dict[str, bool]:
     random = set(model.basic_RVs)
     observed = {rv.name for rv in model.observed_RVs}

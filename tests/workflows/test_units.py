@@ -95,6 +95,9 @@ def test_a_report_drops_studies_and_changes_both_arms(trials, tmp_path):
     )
     wanted = {"control and treated: Student-t", *(f"without study[{s}]" for s in STUDIES)}
     assert set(report.questions.index) == wanted
+    options = {"defaults": "likelihood", "model": model} | QUIET
+    own = rg.robustness(trace, questions={"treated: Student-t": {"effect": 0.0}}, **options)
+    assert list(own.questions.index) == ["treated: Student-t"]
     report.to_json(tmp_path / "report.json")
     found = rg.Robustness.from_json(tmp_path / "report.json").overturning.iloc[0]
     fewer = rg.edit_model(model, drop={found["observed"]: found["indices"]})
@@ -184,8 +187,8 @@ def test_marginalised_models():
     def marginalised(*names):
         with pm.Model() as full:
             mean = pm.Normal("mu", 2, 2) * pm.Bernoulli("z", 0.5, shape=4)
-            for name in names:
-                pm.Normal(name, mean, 1, observed=y)
+            for shift, name in enumerate(names):
+                pm.Normal(name, mean + shift, 1, observed=y + shift)
         return extras.marginalize(full, ["z"])
 
     def density(model):

@@ -95,7 +95,7 @@ def _cuts(transform: Transform | None, default: Transform | None, rv: Variable) 
         return False
     if default is None or isinstance(transform, Ordered):
         return True
-    if (transform.ndim_supp, default.ndim_supp) != (0, 0):
+    if transform.ndim_supp or default.name not in ("interval", "log", "logodds"):
         return False
     far = pt.as_tensor(np.array([-_FAR, _FAR]).reshape(2, *[1] * rv.ndim))
     ends = [own.backward(far, *rv.owner.inputs) for own in (transform, default)]

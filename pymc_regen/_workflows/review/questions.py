@@ -17,7 +17,7 @@ from pymc_regen._model.alternatives import NotAskableError, priors
 from pymc_regen._model.alternatives.likelihoods import Alternative, other_likelihood
 from pymc_regen._model.edits.apply import drops_any, potentials_passed_by
 from pymc_regen._model.edits.by_name import edited
-from pymc_regen._model.hierarchy import scaled_noise, top_level_priors
+from pymc_regen._model.hierarchy import scaled_noise, sharing_effects, top_level_priors
 from pymc_regen._model.models import is_model
 from pymc_regen._model.ratios.laws import Law, family_of
 from pymc_regen._model.rows.dependence import InseparableError
@@ -59,6 +59,8 @@ class Agenda:
         self.skipped: dict[str, str] = {}
         self.singles: list[Units] = []
         self.problems: list[Problem] = []
+        #: A change to several likelihoods at once also goes by its label for each.
+        self._joint_labels: dict[str, str] = {}
 
     def add_priors(self) -> None:
         for name in top_level_priors(self._run.flat.model):
@@ -95,8 +97,9 @@ class Agenda:
             )
 
     def add_likelihoods(self) -> None:
-        """Observed variables with the same alternative get it together, as a trial's arms must."""
-        flat, alike = self._run.flat, dict[str, dict[str, Alternative]]()
+        """Observed variables that share effects get an alternative together, as a trial's arms."""
+        flat, alike = self._run.flat, dict[tuple[str, str], dict[str, Alternative]]()
+        leaders = sharing_effects(flat.model)
         for term in flat.joint.likelihoods:
             name = imputed_name(flat.model, term) or term
             try:
@@ -109,8 +112,8 @@ class Agenda:
             except ValueError as error:
                 self.skipped[f"{name}: another likelihood"] = str(error)
             else:
-                alike.setdefault(other.name, {})[name] = other
-        for kind, others in alike.items():
+                alike.setdefault((other.name, leaders[term]), {})[name] = other
+        for (kind, _), others in alike.items():
             names = listing(list(others))
             try:
                 change = OtherModel(edited(flat, {name: own.law for name, own in others.items()}))
@@ -119,6 +122,7 @@ class Agenda:
             else:
                 asked = "; ".join(f"{name} ~ {own.description}" for name, own in others.items())
                 self.questions[f"{names}: {kind}"] = Question("likelihood", asked, change)
+                self._joint_labels |= {f"{name}: {kind}": f"{names}: {kind}" for name in others}
         for name in flat.joint.potentials:
             self.skipped[f"{name}: any change"] = "a Potential has no family to change"
 
@@ -173,7 +177,9 @@ class Agenda:
 
     def replace(self, own: Mapping[str, Question | None]) -> None:
         for label, question in own.items():
-            known = [*self.questions, *self.skipped]
+            known = [*self.questions, *self.skipped, *self._joint_labels]
+            if self._joint_labels.get(label, label) != label:
+                self.questions.pop(self._joint_labels[label], None)
             self.skipped.pop(label, None)
             if question is not None:
                 self.questions[label] = question
