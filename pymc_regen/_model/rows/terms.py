@@ -17,6 +17,8 @@ from pymc_regen._model.priors.families import flat_family
 from pymc_regen._problems import Problem, problem
 
 _OBSERVED, UNOBSERVED = "_observed", "_unobserved"
+#: Numbers that a formula may hold with no data in it.
+_OF_FORMULAS = [0, 0.5, 1, 2, np.inf]
 
 
 class DataPotential(NamedTuple):
@@ -81,10 +83,12 @@ def data_potentials(flat: FlatModel) -> dict[str, DataPotential]:
         [terms] = flat.joint.at(values, summands(flat.joint.pointwise_graphs[name]))
         shapes = [flat.shapes[parent.name] for parent in read]
         beside = [rv.name for rv in model.observed_RVs if set() < parents(rv.owner.inputs) <= read]
-        has_data = _reads_an_array(potential, model.free_RVs)
+        numbers = _numbers_in(potential, model.free_RVs)
+        has_data = any(len(np.unique(array)) > 1 for array in numbers)
         is_constraint = np.isin(terms, [0, -np.inf]).all()
-        # One number for a model's only parameter is data too, unless that has no other prior.
+        # A term for a model's only parameter may sum data up, if that has a prior already.
         is_lumped = beside and not terms.ndim and not any(map(flat_family, read))
+        is_lumped = is_lumped and not all(np.isin(abs(own), _OF_FORMULAS).all() for own in numbers)
         is_prior = shapes == [terms.shape] and not is_lumped
         if (beside or has_data) and not (is_constraint or is_prior):
             found[name] = DataPotential(beside, terms.shape if terms.size > 1 else ())
@@ -121,6 +125,6 @@ def _parents(free: set[Variable], graphs: Iterable[Variable]) -> set[Variable]:
     return free.intersection(ancestors(graphs, blockers=free))
 
 
-def _reads_an_array(graph: Variable, free: list[Variable]) -> bool:
+def _numbers_in(graph: Variable, free: list[Variable]) -> list[np.ndarray]:
     held = (np.asarray(held_value(v)) for v in ancestors([graph], blockers=free) if not v.owner)
-    return any(array.dtype.kind in "iuf" and len(np.unique(array)) > 1 for array in held)
+    return [array for array in held if array.dtype.kind in "iuf"]
