@@ -31,8 +31,8 @@ from pymc_regen._types import Array
 #: The atom's constant k over the mean weight. Above one, most tours end after one move.
 _ATOM = 2.0
 _TUNING_DRAWS = 32
-#: From a separate mode: the number of trial tours, and the trajectories that let each settle.
-_TRIAL_TOURS, _SETTLING = 8, 6
+#: From a separate mode: the number of trial tours, and the moves that let each settle.
+_TRIAL_TOURS, _SETTLING = 16, 12
 _MOST_DRAWS = 12  # of the target, for each draw of the base
 _SAMPLE = "use route='sample'"
 
@@ -138,8 +138,9 @@ class Pool:
             return []
         points = np.repeat([line.peak for line in lines], _TRIAL_TOURS, axis=0)
         logp, half = self._kernel.densities.logp(points), np.arange(len(points)) % 2
+        # Once the other variables have adjusted to the mode, it may be far harder to leave.
         for _ in range(_SETTLING):
-            points, logp = self._kernel.trajectory(points, logp, half)
+            points, logp = self._kernel.move(points, logp, half, {line.place for line in lines})
         moves = self._policy.longest_return
         visits = run_tours(
             self._kernel, points, logp, half, self._log_mean, moves, moves * len(half)

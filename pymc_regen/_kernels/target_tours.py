@@ -10,7 +10,7 @@ Each point belongs to one ``half`` of the run, since each half has a map, and so
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -66,6 +66,10 @@ class Kernel:
         self._chances = np.minimum(need, 0.1) + 1e-3
         self._chances /= self._chances.sum()
         self._jumps = min(max(int(np.sum(need > 1e-3)), 2), _MOST_JUMPS, len(lines))
+        # Where no moved draw is, discrete values that suit the place are rare among them too. Were
+        # those tried only now and then, a few very long tours would have to carry their mass.
+        discrete = {line.place: line for line in lines if line.discrete}
+        self._swept = list(discrete.values()) if np.any(need > 1e-3) else []
         # In one dimension a jump draws from the target's own profile, and nothing would add to it.
         self._follows_gradient = densities.whitened > bool(lines)
         self._step = min(0.9, 1.2 * max(densities.whitened, 1) ** -0.25)
@@ -77,14 +81,20 @@ class Kernel:
                 return
             self._step /= 2
 
-    def move(self, points: Array, logp: Array, half: Array) -> tuple[Array, Array]:
-        for _ in range(self._jumps):
-            chosen = self.rng.choice(len(self._lines), len(points), p=self._chances)
+    def move(
+        self, points: Array, logp: Array, half: Array, held: Collection[int] = ()
+    ) -> tuple[Array, Array]:
+        """No jump goes along a coordinate that is ``held``."""
+        chances = self._chances * [line.place not in held for line in self._lines]
+        for _ in range(self._jumps if chances.any() else 0):
+            chosen = self.rng.choice(len(self._lines), len(points), p=chances / chances.sum())
             new, log_odds = np.empty_like(points), np.empty(len(points))
             for line in np.unique(chosen):
                 rows = chosen == line
                 new[rows], log_odds[rows] = self._lines[line].propose(points[rows], self.rng)
             points, logp = self._tested(points, logp, new, log_odds)
+        for own in (own for own in self._swept if own.place not in held):
+            points, logp = self._tested(points, logp, *own.propose(points, self.rng))
         return self.trajectory(points, logp, half)
 
     def trajectory(self, points: Array, logp: Array, half: Array) -> tuple[Array, Array]:
