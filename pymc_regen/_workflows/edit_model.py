@@ -9,7 +9,7 @@ from pymc_regen._model.edits.apply import (
     prepared,
 )
 from pymc_regen._model.flat_model import flat_model
-from pymc_regen._model.models import ModelLike
+from pymc_regen._model.models import ModelLike, is_bambi
 from pymc_regen._problems import warn
 
 
@@ -51,5 +51,6 @@ def edit_model(model: ModelLike, changes: Changes = None, *, drop: Drop = None) 
     """
     new = apply_changes(model, changes, drop)
     prepared(new)
-    warn(potentials_passed_by(flat_model(model), changes, drop))
+    if not is_bambi(new):
+        warn(potentials_passed_by(flat_model(model), changes, drop))
     return new

@@ -248,3 +248,14 @@ def test_the_rows_of_a_table_are_groups_if_they_have_effects(table):
 
 def by_month():
     return pm.Normal("level", dims="month")
+
+
+def test_groups_of_an_array_do_not_take_the_name_of_other_groups():
+    site = np.arange(12) % 3
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("a", shape=3)[site], 1, observed=np.zeros(12))
+    flat = flat_model(model)
+    same, other = (read_groups(flat, [rows_of(flat, "y")], by) for by in (site, np.sort(site)))
+    assert dropped(model, same.printed()[1]) == [1, 4, 7, 10]
+    with pytest.raises(ValueError, match="gave as an array"):
+        dropped(model, other.printed()[1])

@@ -25,7 +25,8 @@ def edited_bambi(spec: ModelLike, changes: Mapping[str, object]) -> ModelLike:
     if changes:
         copy.set_priors(_by_component(spec, changes))
     copy.build()
-    copy.backend.model = dropped_again(pymc_model(copy), earlier_drops(pymc_model(spec)))
+    if spec.built:
+        copy.backend.model = dropped_again(pymc_model(copy), earlier_drops(pymc_model(spec)))
     return copy
 
 

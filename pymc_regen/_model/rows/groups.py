@@ -73,7 +73,19 @@ def read_groups(flat: FlatModel, terms: Sequence[Rows], by: Any, argument: str =
     if not found:
         raise misfits[0]
     title = getattr(by, "name", None)
-    return _joined(title if isinstance(title, str) and title else "group", found)
+    groups = _joined(title if isinstance(title, str) and title else "group", found)
+    # A printed label must not lead ``drop=`` to other groups, which the model knows by that name.
+    with suppress(ValueError):
+        if (known := groups_named(flat, terms, groups.title)) and not _are_same(groups, known):
+            return replace(groups, title=f"{groups.title}_")
+    return groups
+
+
+def _are_same(one: Groups, other: Groups) -> bool:
+    def each(groups: Groups) -> dict[str, list[Any]]:
+        return {term: list(groups.labels[codes.ravel()]) for term, codes in groups.codes.items()}
+
+    return each(one) == each(other)
 
 
 def groups_named(flat: FlatModel, terms: Sequence[Rows], name: str) -> Groups | None:

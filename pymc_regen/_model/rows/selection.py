@@ -71,7 +71,10 @@ def _of_one_request(flat: FlatModel, key: str, given: Any) -> Masks:
         # Whoever names a predictor here means its rows, and not the rows with those values.
         if groups is None or (key in flat.model.named_vars and _are_measurements(groups.labels)):
             known = observed_names(flat.model) + group_names(flat, terms)
-            raise ValueError(unknown_name(key, known, "observed variable or grouping"))
+            raise ValueError(
+                f"{unknown_name(key, known, 'observed variable or grouping')} For groups that you "
+                "gave as an array, pass the mask `groups == label` under a variable's name."
+            )
         masks = {term: _by_row(mask) for term, mask in _of_groups(groups, given).items()}
     if all(mask.all() for mask in masks.values()):
         raise ValueError(
