@@ -8,8 +8,9 @@ import pytest
 from scipy import integrate, special, stats
 
 import pymc_regen as rg
+from tests.benchmarks.survey import held_out
 from tests.benchmarks.survey.__main__ import BY_NAME, SETS, cases, main
-from tests.benchmarks.survey.ask import COLUMNS, score
+from tests.benchmarks.survey.ask import COLUMNS, ask, score
 from tests.benchmarks.survey.quadrature import Rule
 from tests.benchmarks.survey.questions import KINDS
 from tests.benchmarks.survey.verdict import QUANTITIES, missed_targets, tidy
@@ -209,3 +210,13 @@ def test_a_case_is_repeated_alone(tmp_path):
     one = pd.read_csv(files[1]).drop(columns="seconds")
     assert len(every) == 3 * len(one) == 15
     pd.testing.assert_frame_equal(every.tail(5).reset_index(drop=True), one)
+
+
+@pytest.mark.slow
+def test_a_far_mode_that_other_labels_suit_gets_its_whole_mass():
+    """Each of these was over 4.5 errors too low while labels could not change within the mode."""
+    subject = next(s for s in held_out.SUBJECTS if s.name == "outliers")
+    rows = [row for index in (17, 24, 122, 206) for row in ask(subject, index, 13)]
+    scores = [row["z"] for row in rows if row["quantity"] == "mean"]
+    assert len(scores) == 4
+    assert abs(sum(scores)) / 2 < 4

@@ -68,7 +68,7 @@ class Kernel:
         self._jumps = min(max(int(np.sum(need > 1e-3)), 2), _MOST_JUMPS, len(lines))
         # Where no moved draw is, discrete values that suit the place are rare among them too. Were
         # those tried only now and then, a few very long tours would have to carry their mass.
-        discrete = {line.place: line for line in lines if line.discrete}
+        discrete = {line.place: line.alone() for line in lines if line.discrete}
         self._swept = list(discrete.values()) if np.any(need > 1e-3) else []
         # In one dimension a jump draws from the target's own profile, and nothing would add to it.
         self._follows_gradient = densities.whitened > bool(lines)

@@ -61,6 +61,14 @@ class Line(NamedTuple):
         step = edges[mass.argmax()] - self.start[self.place]
         return float(mass.sum()), self.start + step * self.direction if mass.any() else None
 
+    def alone(self) -> "Line":
+        """A proposal for points far from the start, where neither its slopes nor its profile hold.
+
+        It moves no other coordinate, and half of its jumps go to any cell alike.
+        """
+        direction = 1.0 * (np.arange(len(self.direction)) == self.place)
+        return self._replace(direction=direction, chances=(self.chances + self.chances.mean()) / 2)
+
     def propose(self, points: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Each point moved parallel to the line, and the log ratio of the proposal's densities."""
         cells = np.searchsorted(np.cumsum(self.chances)[:-1], rng.random(len(points)))
