@@ -259,3 +259,14 @@ def test_groups_of_an_array_do_not_take_the_name_of_other_groups():
     assert dropped(model, same.printed()[1]) == [1, 4, 7, 10]
     with pytest.raises(ValueError, match="gave as an array"):
         dropped(model, other.printed()[1])
+
+
+def test_only_data_that_index_effects_take_plain_numbers_as_labels():
+    site = np.arange(6) % 3
+    with pm.Model() as model:
+        rate = pm.HalfNormal("rate", shape=3)[pm.Data("site", site)]
+        pm.Poisson("y", rate, observed=pm.Data("counts", site[::-1]))
+    assert dropped(model, {"site": [0]}) == [0, 3]
+    assert dropped(model, "counts[0]") == [2, 5]
+    with pytest.raises(ValueError, match="no observed variable or grouping 'counts'"):
+        dropped(model, {"counts": [0]})

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
@@ -27,7 +28,7 @@ def groupings(flat: FlatModel, rows: Rows) -> dict[str, pd.Categorical]:
     others = set(model.basic_RVs) - {term}
     seen: list[Array] = []
     for node in toposort([term], blockers=others):
-        if not type(node.op).__name__.startswith(("AdvancedSubtensor", "Index")):
+        if not _is_lookup(node):
             continue
         table, *indices = node.inputs
         effects = [v for v in ancestors([table], blockers=others) if v in free]
@@ -45,6 +46,18 @@ def groupings(flat: FlatModel, rows: Rows) -> dict[str, pd.Categorical]:
     if len(found) == 1 and (title := next(iter(found))).startswith(_UNNAMED):
         return {_UNNAMED.split()[0]: found[title]}
     return found
+
+
+def is_an_index(model: pm.Model, name: str) -> bool:
+    """Whether the model looks effects up by this ``pm.Data``, or by this column of Bambi's data."""
+    if name not in model.named_vars:
+        return name in model.coords or name + BAMBI_GROUPS in model.coords
+    lookups = filter(_is_lookup, toposort(model.basic_RVs + model.potentials))
+    return model[name] in set(ancestors([index for node in lookups for index in node.inputs[1:]]))
+
+
+def _is_lookup(node: Apply) -> bool:
+    return type(node.op).__name__.startswith(("AdvancedSubtensor", "Index"))
 
 
 def _values(index: Variable) -> Array | None:

@@ -11,6 +11,7 @@ from pymc_regen._display import listing, unknown_name
 from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._model.rows.aligning import Given, as_given, laid_over
 from pymc_regen._model.rows.groups import Groups, group_names, groups_named
+from pymc_regen._model.rows.lookups import is_an_index
 from pymc_regen._model.rows.rows import Positions, Rows, as_index, as_text, rows_of
 from pymc_regen._model.rows.terms import data_terms, observed_names, term_called
 from pymc_regen._types import Array
@@ -68,8 +69,7 @@ def _of_one_request(flat: FlatModel, key: str, given: Any) -> Masks:
     else:
         terms = [rows_of(flat, term) for term in data_terms(flat)]
         groups = groups_named(flat, terms, key)
-        # Whoever names a predictor here means its rows, and not the rows with those values.
-        if groups is None or (key in flat.model.named_vars and _are_measurements(groups.labels)):
+        if groups is None or _may_mean_rows(flat, groups, given):
             known = observed_names(flat.model) + group_names(flat, terms)
             raise ValueError(
                 f"{unknown_name(key, known, 'observed variable or grouping')} For groups that you "
@@ -84,8 +84,16 @@ def _of_one_request(flat: FlatModel, key: str, given: Any) -> Masks:
     return masks
 
 
-def _are_measurements(labels: pd.Index) -> bool:
-    return labels.dtype.kind == "f" and bool(np.any(labels % 1))
+def _may_mean_rows(flat: FlatModel, groups: Groups, given: Any) -> bool:
+    """Whoever names a predictor or the response may mean its rows, and not those values of it."""
+    listed = given if isinstance(given, list) else [given]
+    is_printed = all(isinstance(label, str) and "[" in label for label in listed)
+    is_data = groups.title in flat.model.named_vars or groups.title in getattr(
+        flat.bambi, "data", ()
+    )
+    if is_printed or isinstance(given, Positions) or groups.labels.dtype.kind not in "iuf":
+        return False
+    return is_data and not is_an_index(flat.model, groups.title)
 
 
 def _by_row(mask: Array) -> Array:
