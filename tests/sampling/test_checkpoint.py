@@ -36,7 +36,7 @@ def test_a_write_that_is_cut_short_leaves_no_file(model, tmp_path, monkeypatch):
         raise OSError("disk full")
 
     monkeypatch.setattr(np, "savez", fail)
-    with pytest.raises(OSError, match="disk full"):
+    with pytest.warns(rg.RegenWarning, match="disk full"):
         run(model, tours=50, checkpoint=tmp_path)
     assert [file.name for file in tmp_path.iterdir()] == ["run.json"]
 

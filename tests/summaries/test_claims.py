@@ -61,7 +61,7 @@ def test_a_claim_means_what_it_says(text, truth):
         ("(a > 0) + 1 > 0", "where a number must"),
         ("__import__('os').getcwd() > 0", "no variable '__import__'"),
         ("a.__class__ > 0", "not understood"),
-        ("(" * 400 + "a" + ")" * 400 + "> 0", "over 500 characters"),
+        ("(" * 400 + "a" + ")" * 400 + "> 0", "over 40 levels"),
     ],
     ids=lambda text: text[:20],
 )
