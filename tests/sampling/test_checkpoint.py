@@ -6,6 +6,7 @@ from multiprocessing import get_context
 import numpy as np
 import pytest
 
+import pymc_regen as rg
 from tests.sampling.toy import Toy, Trip, assert_same_draws, die_once, run, toy_model
 
 
