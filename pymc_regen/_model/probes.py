@@ -28,9 +28,7 @@ def probe_differences(
         with np.errstate(all="ignore"):
             sums = values.reshape(len(values), values[0].size).sum(axis=1, dtype=float)
         return not all(
-            not math.isfinite(found)
-            if wanted is None
-            else math.isclose(found, wanted, rel_tol=tolerance, abs_tol=tolerance)
+            not math.isfinite(found) if wanted is None else _close(found, wanted, tolerance)
             for found, wanted in zip(sums.tolist(), stored, strict=True)
         )
 
@@ -41,6 +39,15 @@ def probe_differences(
     values = flat.constrain(points, [name for name in compared if name in probes["values"]])
     names += [name for name, v in values.items() if differs(np.abs(v), probes["values"][name])]
     return sorted(set(names))
+
+
+def _close(found: float, wanted: float, tolerance: float) -> bool:
+    """The last bit of a result in single precision varies with the processor and the backend."""
+    with np.errstate(over="ignore"):
+        are_single = all(float(np.float32(x)) == x for x in (found, wanted))
+    if are_single and abs(found - wanted) <= 2 * np.spacing(np.float32(abs(wanted))):
+        return True
+    return math.isclose(found, wanted, rel_tol=tolerance, abs_tol=tolerance)
 
 
 def _points(flat: FlatModel) -> Array:
