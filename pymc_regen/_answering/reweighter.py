@@ -36,7 +36,6 @@ from pymc_regen._sampling.arguments import seed_of
 from pymc_regen._sampling.engine import CompiledNUTS
 from pymc_regen._sampling.reporting import quietly
 from pymc_regen._summaries.column_checks import estimate_problems
-from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._trace.read import Draws
 from pymc_regen._trace.schema import read_settings
 from pymc_regen._transport.between.draw_map import efficiency
@@ -79,7 +78,7 @@ def run_doubts(run: Run) -> list[Problem]:
     """The run's own problems, and any sign in its variables that it has not mixed."""
     values, labels = some_columns(run.values)
     found = estimate_problems(run.draws.weights.mean(values), labels)
-    return run.problems + run_problems(run.draws) + [p for p in found if p.kind != "heavy_tails"]
+    return run.all_problems() + [p for p in found if p.kind != "heavy_tails"]
 
 
 def unanswered(error: Exception) -> Problem:

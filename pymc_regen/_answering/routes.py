@@ -15,7 +15,6 @@ from pymc_regen._importance.values import OutOfReachError
 from pymc_regen._importance.weighted import Route, WeightedDraws
 from pymc_regen._problems import Problem, as_clause
 from pymc_regen._progress import progress
-from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._types import Array
 
 #: Finds what else is wrong with an answer, beside its weights.
@@ -43,7 +42,7 @@ class Routes:
     def take(self, route: Route) -> WeightedDraws | None:
         """None if the target must be sampled."""
         if route == "auto":
-            if not self.policy.uses_any_run and (own := self._doubts_of_the_run()):
+            if not self.policy.uses_any_run and (own := self.run.all_problems()):
                 self.reasons.append(f"the run itself is in doubt ({as_clause(own[0])})")
                 return None
             return self._plain_if_sound() or self._pooled_if_sound()
@@ -57,9 +56,6 @@ class Routes:
             raise ValueError(
                 f"The draws cannot be moved, as {error}. Use route='sample'."
             ) from None
-
-    def _doubts_of_the_run(self) -> list[Problem]:
-        return self.run.problems + run_problems(self.run.draws)
 
     def _plain_if_sound(self) -> WeightedDraws | None:
         """Plain weights stand alone only if they are even, and stay so beyond the draws."""

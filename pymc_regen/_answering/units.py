@@ -143,7 +143,7 @@ def single_units(run: Run, terms: Terms) -> Units:
         like = writer.densities({rows.term: np.zeros((1, 1, *shape))})[rows.term]
         like = like.isel(chain=0, draw=0, drop=True)
         if rows.kept_dim is None and (not rows.is_whole or run.flat.bambi is not None):
-            labels = rows.index(0)[rows.of_densities(rows.coordinates[0], 1)].to_numpy()
+            labels = rows.row_labels().to_numpy()
             like = like.rename({like.dims[0]: rows.dims[0]}).assign_coords({rows.dims[0]: labels})
     return Units(terms, np.arange(like.size), np.arange(like.size + 1), like, None)
 

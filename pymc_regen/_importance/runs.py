@@ -12,6 +12,7 @@ from pymc_regen._importance.values import free_values, log_density
 from pymc_regen._model.flat_model import FlatModel, flat_model
 from pymc_regen._model.models import ModelLike
 from pymc_regen._problems import Problem, located, problem
+from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._trace.format import STATE_ATTR
 from pymc_regen._trace.read import Draws, read
 from pymc_regen._trace.reweighted import join_runs
@@ -45,6 +46,10 @@ class Run:
     def mismatch(self) -> Problem | None:
         """Any sign that the model is not the one that was sampled."""
         return next((found for found in self.problems if found.kind == "wrong_model"), None)
+
+    def all_problems(self) -> list[Problem]:
+        """Those of the pairing, and those of the draws themselves."""
+        return self.problems + run_problems(self.draws)
 
     def check_model(self) -> None:
         if self.mismatch:

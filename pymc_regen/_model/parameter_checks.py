@@ -20,7 +20,7 @@ from pymc_regen._model.graphs import applies, rewritten
 def conjuncts(condition: Variable) -> Iterator[Variable]:
     """The arrays of conditions that a parameter check has gathered into one."""
     op = condition.owner and condition.owner.op
-    both = isinstance(op, Elemwise) and isinstance(op.scalar_op, AND)
+    both = applies(condition, AND)
     gathers = isinstance(op, All | MakeVector | ScalarFromTensor | TensorFromScalar)
     if condition.type.dtype == "bool" and (both or gathers):
         for part in condition.owner.inputs:

@@ -12,7 +12,7 @@ from pymc_regen._display import listing, unknown_name
 from pymc_regen._model.edits import imputed
 from pymc_regen._model.edits.closures import with_own_data
 from pymc_regen._model.edits.dropping import earlier_drops, with_all_observations, without
-from pymc_regen._model.edits.editor import as_numbers, changed, is_distribution
+from pymc_regen._model.edits.editor import as_numbers, changed, check_editable, is_distribution
 from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._model.rows.kept import unwrapped
 from pymc_regen._model.rows.rows import observed_places
@@ -87,11 +87,7 @@ def _check_names(model: pm.Model, changes: Mapping[str, object]) -> None:
             )
         if (variable := model[name]) not in model.basic_RVs:
             continue
-        if hasattr(variable.type, "dims"):
-            raise TypeError(
-                f"{name} was made by pymc.dims, whose random variables cannot be edited by name. "
-                "Change a pm.Data instead, or pass a second model."
-            )
+        check_editable(variable)
         joint = [rv.name for rv in model.basic_RVs if rv.owner is variable.owner]
         if len(joint) > 1 and is_distribution(change):
             raise ValueError(

@@ -12,6 +12,7 @@ from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_regen._model.edits.copier import Copier, Dims
+from pymc_regen._model.edits.editor import check_editable
 from pymc_regen._model.edits.imputed import in_separate_parts
 from pymc_regen._model.flat_model import FlatModel
 from pymc_regen._model.graphs import summands
@@ -26,7 +27,7 @@ from pymc_regen._model.rows.dependence import (
 )
 from pymc_regen._model.rows.kept import KeptRV, kept, unwrapped
 from pymc_regen._model.rows.rows import observed_places, rows_of
-from pymc_regen._model.rows.selection import Masks
+from pymc_regen._model.rows.selection import Masks, collapsed
 from pymc_regen._model.rows.terms import imputed_name
 from pymc_regen._types import Array
 
@@ -34,11 +35,7 @@ from pymc_regen._types import Array
 def without(flat: FlatModel, masks: Masks) -> pm.Model:
     """The model of the observations that remain, which lie along the dimension ``NAME_kept``."""
     for name in masks:
-        if hasattr(flat.model[name].type, "dims"):
-            raise TypeError(
-                f"{name} was made by pymc.dims, whose random variables cannot be edited by name. "
-                "Change a pm.Data instead, or pass a second model."
-            )
+        check_editable(flat.model[name])
         if flat.model[name] in flat.model.observed_RVs:
             check_own_density(flat, name)
     return _Dropper(flat, masks).build()
@@ -60,7 +57,7 @@ def with_all_observations(model: pm.Model) -> pm.Model:
     return _Restorer(model, list(earlier_drops(model))).build()
 
 
-class _Restorer(Copier):
+class _WithoutKeptDims(Copier):
     """Leaves out the dimensions of the rows that these variables kept."""
 
     def __init__(self, old: pm.Model, names: Sequence[str]) -> None:
@@ -71,6 +68,8 @@ class _Restorer(Copier):
     def coordinate(self, dim: str) -> tuple[Sequence[Hashable] | None, int | None]:
         return (None, None) if dim in self._kept_dims else super().coordinate(dim)
 
+
+class _Restorer(_WithoutKeptDims):
     def observed(self, old: Variable, dims: Dims) -> Variable:
         dist, whole, index = unwrapped(old, self.old.rvs_to_values[old])
         if not index:
@@ -83,7 +82,7 @@ class _Restorer(Copier):
         return rv
 
 
-class _Dropper(_Restorer):
+class _Dropper(_WithoutKeptDims):
     def __init__(self, flat: FlatModel, masks: Masks) -> None:
         super().__init__(flat.model, list(masks))
         self._flat, self._masks = flat, masks
@@ -115,13 +114,13 @@ class _Dropper(_Restorer):
 
     def observed(self, old: Variable, dims: Dims) -> Variable:
         if (mask := self._masks.get(name := old.name)) is None:
-            return Copier.observed(self, old, dims)
+            return super().observed(old, dims)
         dist, whole, earlier = unwrapped(old, self.old.rvs_to_values[old])
         dist, whole = self.unnamed(dist), self.graph(whole)
         dims = old.owner.op.dims if earlier else tuple(dims or ())
         array = np.asarray(extract_obs_data(whole))
         support = old.ndim - self._flat.joint.pointwise_graphs[name].ndim
-        mask = _without_support(mask, old.ndim - support)
+        mask = collapsed(mask, old.ndim - support)
         remains = ~mask
         if earlier:
             remains = np.zeros(array.shape[: len(earlier) + mask.ndim - 1], bool)
@@ -153,18 +152,10 @@ class _Dropper(_Restorer):
         while dim in self.new.dim_lengths:
             dim += "_"
         if mask.ndim == 1 and rows.places.ndim == len(rows.shape):
-            labels = rows.index(0)[rows.of_densities(rows.coordinates[0], 1)[~mask]].tolist()
+            labels = rows.row_labels()[~mask].tolist()
         self.new.add_coord(dim, labels, length=int(np.sum(~mask)))
         given = [*trailing, *[None] * ndim][: ndim - 1]
         return dim, *(own or f"{name}_dim_{mask.ndim + axis}" for axis, own in enumerate(given))
-
-
-def _without_support(mask: Array, ndim: int) -> Array:
-    """One flag for each vector of a multivariate variable, if only whole vectors are dropped."""
-    if not 0 < ndim < mask.ndim:
-        return mask
-    vectors = mask.reshape(*mask.shape[:ndim], -1)
-    return vectors[..., 0] if np.array_equal(vectors.any(-1), vectors.all(-1)) else mask
 
 
 def _marginal(dist: Variable, index: Sequence[Variable], name: str) -> Variable:

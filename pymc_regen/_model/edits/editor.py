@@ -40,6 +40,14 @@ def changed(model: pm.Model, changes: Mapping[str, object], shapes: Shapes) -> p
     return new if len(names) == len(new.named_vars) else Copier(new).build(names)
 
 
+def check_editable(variable: Variable) -> None:
+    if hasattr(variable.type, "dims"):
+        raise TypeError(
+            f"{variable.name} was made by pymc.dims, whose random variables cannot be edited by "
+            "name. Change a pm.Data instead, or pass a second model."
+        )
+
+
 def is_distribution(change: object) -> TypeGuard[Any]:
     return isinstance(change, Variable) or callable(change)
 

@@ -34,15 +34,21 @@ def split(model: pm.Model, present: Mapping[str, Array]) -> pm.Model:
 
 def in_separate_parts(dist: Variable, observed: Array, present: Array) -> list[Variable]:
     """Its observed and its missing values as two variables, where PyMC has made them one."""
-    values = np.full(present.shape, np.nan)
-    values[present] = observed
-    return [part_of(dist, pt.as_tensor(filled(values)[0]), own) for own in (present, ~present)]
+    values = pt.as_tensor(_laid_out(observed, present))
+    return [part_of(dist, values, own) for own in (present, ~present)]
 
 
 def filled(values: Array) -> tuple[Array, Array]:
     """Values with no NaN, and which of them were there."""
     present = ~np.isnan(values)
     return np.where(present, values, values[present][:1].sum()), present
+
+
+def _laid_out(observed: Array, present: Array) -> Array:
+    """The observed values in their places, with the gaps filled."""
+    values = np.full(present.shape, np.nan)
+    values[present] = np.ravel(observed)
+    return filled(values)[0]
 
 
 class _Joiner(Copier):
@@ -53,16 +59,14 @@ class _Joiner(Copier):
     def deterministic(self, old: Variable, dims: Dims) -> Variable:
         if (present := self._present.get(old.name)) is None:
             return super().deterministic(old, dims)
-        part, values = self.old[term_called(self.old, old.name)], np.full(present.shape, np.nan)
-        values[present] = np.ravel(extract_obs_data(self.old.rvs_to_values[part]))
+        part = self.old[term_called(self.old, old.name)]
+        values = _laid_out(extract_obs_data(self.old.rvs_to_values[part]), present)
         if isinstance(op := part.owner.op, PartialObservedRV | PartRV):
             dist = self.unnamed(part.owner.inputs[0])
         else:
             parameters = [self.graph(_before_masking(p)) for p in op.dist_params(part.owner)]
             dist = op(*parameters, size=present.shape[: present.ndim - op.ndim_supp])
-        return self.observe(
-            dist, old.name, pt.as_tensor(filled(values)[0].astype(dist.dtype)), dims
-        )
+        return self.observe(dist, old.name, pt.as_tensor(values.astype(dist.dtype)), dims)
 
 
 class _Splitter(Copier):

@@ -64,6 +64,10 @@ class Rows:
         """From an entry for each value to one for each log density, which may cover a vector."""
         return values.reshape(*values.shape[:ndim], -1)[..., 0]
 
+    def row_labels(self) -> pd.Index:
+        """The user's label or number for each row that the term holds."""
+        return self.index(0)[self.of_densities(self.coordinates[0], 1)]
+
     def printed(self, ndim: int) -> list[str]:
         """A label such as ``y[3]`` for each log density, if these have ``ndim`` dimensions."""
         axes = range(len(self.shape) - self.places.ndim + ndim)

@@ -75,7 +75,7 @@ def _of_one_request(flat: FlatModel, key: str, given: Any) -> Masks:
                 f"{unknown_name(key, known, 'observed variable or grouping')} For groups that you "
                 "gave as an array, pass the mask `groups == label` under a variable's name."
             )
-        masks = {term: _by_row(mask) for term, mask in _of_groups(groups, given).items()}
+        masks = {term: collapsed(mask, 1) for term, mask in _of_groups(groups, given).items()}
     if all(mask.all() for mask in masks.values()):
         raise ValueError(
             f"That would drop every observation of {listing(list(masks))}. True in a mask means "
@@ -96,15 +96,17 @@ def _may_mean_rows(flat: FlatModel, groups: Groups, given: Any) -> bool:
     return is_data and not is_an_index(flat.model, groups.title)
 
 
-def _by_row(mask: Array) -> Array:
-    """One flag for each row, if only whole rows are dropped."""
-    rows = mask.reshape(len(mask), -1)
-    return rows[:, 0] if np.array_equal(rows.any(axis=1), rows.all(axis=1)) else mask
+def collapsed(mask: Array, ndim: int) -> Array:
+    """One flag for each entry of the leading ``ndim`` axes, if only whole entries are dropped."""
+    if not 0 < ndim < mask.ndim:
+        return mask
+    entries = mask.reshape(*mask.shape[:ndim], -1)
+    return entries[..., 0] if np.array_equal(entries.any(-1), entries.all(-1)) else mask
 
 
 def _in_rows(mask: Array, given: Any, rows: Rows) -> Array:
     """A mask of elements stays one, so that the edited variable's shape does not hang on luck."""
-    return mask if getattr(given, "shape", None) == rows.shape else _by_row(mask)
+    return mask if getattr(given, "shape", None) == rows.shape else collapsed(mask, 1)
 
 
 def _of_groups(groups: Groups, given: Any) -> Masks:

@@ -12,7 +12,6 @@ from pymc_regen._importance.runs import Run, check_distinct, seed_problems
 from pymc_regen._model.hyperparameters import Hyperparameters
 from pymc_regen._model.models import ModelLike, pymc_model
 from pymc_regen._problems import located
-from pymc_regen._summaries.run_checks import run_problems
 from pymc_regen._trace.format import POSTERIOR
 from pymc_regen._workflows.skeletons.skeleton import Skeleton, build_skeleton, read_skeleton
 
@@ -51,7 +50,7 @@ def as_skeleton(
     for trace, point in zip(traces, points, strict=True):
         with moving.set_to(point):
             runs.append(run := Run.read(trace, model))
-        problems += located(f"At {moving.label(point)}", run.problems + run_problems(run.draws))
+        problems += located(f"At {moving.label(point)}", run.all_problems())
     check_distinct(runs)
     problems += seed_problems(runs)
     return build_skeleton(moving, points, None, [run.draws for run in runs], problems)
