@@ -3,7 +3,6 @@
 import numpy as np
 
 from pymc_regen._engine.moves.discrete import MOST_GIBBS_VALUES, PROPOSALS
-from pymc_regen._engine.moves.hamiltonian import NUTS
 from pymc_regen._kernels.atom_plan import Costs
 from pymc_regen._kernels.compiled.target import CompiledTarget
 from pymc_regen._transport.layers.whitening import WORK_PER_DIRECTION
@@ -18,7 +17,7 @@ _WITH_FITS = 1.5
 
 def affordable_rank(target: CompiledTarget, size: int) -> int:
     """The largest rank of a whitening map that costs no more than the gradient."""
-    return int(np.clip(target.work / (2 * WORK_PER_DIRECTION * size), 16, 200))
+    return max(16, int(target.work / (2 * WORK_PER_DIRECTION * size)))
 
 
 def leapfrog_work(target: CompiledTarget, maps: TransportMixture) -> float:
@@ -38,16 +37,11 @@ def costs_of(target: CompiledTarget, maps: TransportMixture, stats: Array, spent
     chain, since a long warm-up makes a poor draw all the more wasteful.
     """
     leapfrog = leapfrog_work(target, maps)
-
-    def move_work(moved: Array) -> float:
-        steps = (stats["n_steps"] + stats["halving"])[moved].sum() / max(1, moved.sum())
-        # The evaluations of a sweep need no gradient, and a move after a re-entry needs one more.
-        return (steps + sweep_evaluations(target) / 2 + 1) * leapfrog
-
     moved = stats["n_steps"] > 0
+    steps = (stats["n_steps"] + stats["halving"])[moved].sum() / max(1, moved.sum())
     return Costs(
-        move=move_work(moved),
+        # The evaluations of a sweep need no gradient, and a move after a re-entry needs one more.
+        move=(steps + sweep_evaluations(target) / 2 + 1) * leapfrog,
         trial=target.work / 2 + len(maps.dof) * maps.work(),
         overhead=_WORK_A_STORED_DRAW + _WITH_FITS * spent / _USUAL_DRAWS * leapfrog,
-        tempered_move=move_work(moved & (stats["static_move"] == NUTS)),
     )

@@ -41,7 +41,7 @@ def tune_ladder(
     walk: Callable[[Ladder, Sequence[Array], int], list[EngineDraws]],
     starts: Sequence[Array],
 ) -> tuple[Ladder, float]:
-    """A ladder, and the number of evaluations that a draw will take with it.
+    """A ladder, and the evaluations that its excursions will take for each draw.
 
     ``at_top`` is log π − log φ at draws from π, and ``at_foot(n)`` gives it at n draws from φ.
     ``walk(ladder, positions, n)`` makes n draws after each position.
@@ -107,5 +107,5 @@ def _with_enough_tours(ladder: Ladder, trial: Array) -> tuple[Ladder, float]:
     factor = min(_WANTED_RATE / rate, _MOST_MOVES_A_DRAW / (2 * len(ladder.log_odds)))
     log_odds = ladder.log_odds.copy()
     log_odds[-1] += np.log(factor)
-    evaluations = trial["n_steps"].mean() + factor * trial["n_evaluations"].mean()
-    return Ladder(ladder.betas, log_odds), evaluations
+    below_top = trial["n_evaluations"] - trial["n_steps"] - trial["halving"]
+    return Ladder(ladder.betas, log_odds), factor * below_top.mean()

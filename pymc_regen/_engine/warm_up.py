@@ -61,6 +61,8 @@ _SMALL_GAIN, _LAST_WINDOW = 0.25, 100
 _LEAST_RATE, _FEWEST_TOURS = 0.1, 0.04
 #: None of these is 0, since trajectories find the mass that φ misses.
 _MOVES_PER_DRAW = (0.1, 0.2, 0.35, 0.5, 0.75, 1.0, 2.0, 3.0, 4.0, 6.0, 8.0)
+#: Excursions cost several moves a draw, so a second move adds little to the cost.
+_MOVES_IF_TEMPERING = 2.0
 _TRIAL_DRAWS = 256
 _ENERGY_TOLERANCE = 1.0
 #: The draws that probe a new fit, and how far the best one's log weight may lie below the pilots'.
@@ -336,10 +338,11 @@ class WarmUp:
         refresh = decorrelation([chain.history[-1] for chain in chains])
         if len(modes) > 1:
             refresh *= 0.2  # A trajectory does not move between modes.
+        costs = costs_of(self.target, maps, last.stats, spent)
         plan = make_plan(
             at_top,
             at_foot(_TRIAL_DRAWS),
-            costs_of(self.target, maps, last.stats, spent),
+            costs,
             refresh,
             move_shares=_MOVES_PER_DRAW,
             least_rate=_LEAST_RATE,
@@ -349,20 +352,24 @@ class WarmUp:
             def one(i: int) -> EngineDraws:
                 self.report(0)
                 settings = EngineSettings(
-                    *ladder, step_size, max_depth=self.max_depth, tolerance=_ENERGY_TOLERANCE
+                    *ladder,
+                    step_size,
+                    max_depth=self.max_depth,
+                    tolerance=_ENERGY_TOLERANCE,
+                    **self._static.as_settings(),
                 )
                 go = partial(advance, self.target, maps, settings, histograms=density.histograms)
                 return go(positions[i], draws, chains[i].rng)
 
             return list(self.each(one, range(len(chains))))
 
-        ladder, static = atom_ladder(plan.log_k), self._static
-        moves, work = plan.move_share, plan.work
+        ladder, moves, work = atom_ladder(plan.log_k), plan.move_share, plan.work
         if not plan.rate >= _FEWEST_TOURS:
             ladder, evaluations = tune_ladder(
                 at_top, at_foot, walk, [chain.position for chain in chains]
             )
-            static, moves, work = StaticMoves(), 1.0, evaluations * leapfrog_work(self.target, maps)
+            moves = _MOVES_IF_TEMPERING
+            work = moves * costs.move + evaluations * leapfrog_work(self.target, maps)
         settings = EngineSettings(
             *ladder,
             step_size,
@@ -371,7 +378,7 @@ class WarmUp:
             self.max_depth,
             work,
             _ENERGY_TOLERANCE,
-            **static.as_settings(),
+            **self._static.as_settings(),
         )
         return Tuning(density, settings)
 

@@ -23,16 +23,11 @@ _BULK, _TAIL = 0.95, np.geomspace(0.05, 1e-5, 20)  # the tail's levels are survi
 
 
 class Costs(NamedTuple):
-    """The work of one move, of one trial draw from φ, and of a draw whatever is done for it.
-
-    ``tempered_move`` is the work of the move that tempering would use, if that is a costlier one.
-    Re-entries may cost a few such moves before tempering is the better choice.
-    """
+    """The work of one move, of one trial draw from φ, and of a draw whatever is done for it."""
 
     move: float
     trial: float
     overhead: float = 0.0
-    tempered_move: float = 0.0
 
 
 class AtomPlan(NamedTuple):
@@ -75,7 +70,7 @@ def make_plan(
     if len(reached) < 2 or not np.isfinite(log_z):
         return AtomPlan(largest_log_k, 1.0, 0.0, costs.move)
     # A proposal of the atom costs k / Z trial draws.
-    most_work = _MOST_REENTRY_WORK * max(costs.move, costs.tempered_move)
+    most_work = _MOST_REENTRY_WORK * costs.move
     affordable = _TRIALS_A_DRAW * atom_share * costs.trial <= most_work
     log_k = np.minimum(log_z + np.log(_TRIALS_A_DRAW[affordable]), largest_log_k)
     levels, mass = _with_unseen_tail(reached)

@@ -12,6 +12,10 @@ from pymc_regen._transport.layers.whitening import Whitening
 from pymc_regen._types import Array
 
 FEW_DIRECTIONS = 20
+_MOST_DIRECTIONS = 200
+#: A full covariance is cheap if the gradient costs this many times as much. The directions that are
+#: then dropped together add less than ``_NEGLIGIBLE_ERROR`` to the sd of the log weights.
+_CHEAP_FACTOR, _NEGLIGIBLE_ERROR = 8, 0.1
 _OVERSAMPLING = 10
 _POWER_STEPS = 2
 _RIDGE = 1e-12
@@ -23,7 +27,8 @@ def fit_whitening(
     """Fit a whitening layer to the first ``n_fit`` draws x, and their gradients g if given.
 
     With few draws, the scaling along a direction is kept only as far as the other rows confirm it.
-    A direction whose scaling is too slight to repay its cost is dropped.
+    A direction whose scaling is too slight to repay its cost is dropped. That cost is judged by
+    ``max_rank``, the number of directions that would cost as much as the gradient.
     """
     size = x.shape[1]
     shift = x[:n_fit].mean(axis=0)
@@ -33,9 +38,14 @@ def fit_whitening(
     scale = matched_spread(*fitting)
     directions, log_spreads = np.empty((0, size)), np.empty(0)
     least_log_spread = np.clip(0.005 * np.sqrt(size), 0.02, 0.08)
+    is_large = size > 2 * FEW_DIRECTIONS
+    all_are_cheap = is_large and size <= min(max_rank / _CHEAP_FACTOR, _MOST_DIRECTIONS)
+    if all_are_cheap:
+        least_log_spread = _NEGLIGIBLE_ERROR / np.sqrt(size)
+    max_rank = min(max_rank, _MOST_DIRECTIONS)
     if max_rank and size > 1:
         sample.rescale(scale)
-        if size > 2 * FEW_DIRECTIONS:
+        if is_large and not all_are_cheap:
             # The leading directions distort the diagonal, so fit it again without them.
             directions, spreads = _principal(*fitting, FEW_DIRECTIONS, rng)
             correction = matched_spread(*fitting.whitened(directions, spreads))

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_regen._engine.settings import EngineSettings
 from pymc_regen._engine.state import Chain, Row, locate, log_term_at
 from pymc_regen._jit import inlined, inner
-from pymc_regen._kernels.compiled.integrators import LEAPFROG, MICROCANONICAL
+from pymc_regen._kernels.compiled.integrators import LEAPFROG, MICROCANONICAL, SPLIT
 from pymc_regen._kernels.compiled.leapfrog import BaseSpaceDensity
 from pymc_regen._kernels.compiled.nuts import nuts
 from pymc_regen._kernels.compiled.static_hmc import static_hmc
@@ -25,9 +25,13 @@ _STATIC_REJECTION = 0.6
 
 
 @inlined
-def _draw_move(settings: EngineSettings, rng: np.random.Generator) -> int:
-    """The index of a static move, or ``NUTS``. With no static move it uses no random number."""
-    rest = rng.random() if len(settings.static_share) else 0.0
+def _draw_move(settings: EngineSettings, at_top: bool, rng: np.random.Generator) -> int:
+    """The index of a static move, or ``NUTS``. With no static move it uses no random number.
+
+    Below the top level NUTS is used only if there is no static move, since the density there is
+    nearer to φ, and its divergences are not reported.
+    """
+    rest = rng.random() if at_top and len(settings.static_share) else 0.0
     move = len(settings.static_share) - 1
     while move != NUTS and rest >= settings.static_share[move]:
         rest -= settings.static_share[move]
@@ -53,12 +57,14 @@ def hamiltonian(chain: Chain, info: Row, rng: np.random.Generator) -> None:
         copy(chain.x, chain.spare[0])
         copy(chain.gradient, chain.spare[1])
 
-    c, beta, move = state.component, settings.betas[state.level], _draw_move(settings, rng)
+    c, beta, move = state.component, settings.betas[state.level], _draw_move(settings, at_top, rng)
     step_size = settings.step_size[c] if move == NUTS else settings.static_step_size[move]
     info.step_size_bar, info.static_move = step_size, move
     if settings.careful_share and rng.random() < settings.careful_share:
         step_size *= _CAREFUL_STEP
     integrator = LEAPFROG if move == NUTS else settings.static_integrator[move]
+    if integrator == SPLIT:  # Its error is that of the log weight's force, which β scales down.
+        step_size /= math.sqrt(beta)
     density = BaseSpaceDensity(chain.target, chain.maps, c, beta, chain.tape, integrator)
     tolerance, logp, work = settings.tolerance, state.logp, chain.tree
     if move == NUTS:

@@ -339,8 +339,10 @@ def _directions(draws: Array, places: list[int], discrete: Array) -> Array:
     centred = draws - draws.mean(axis=0)
     norms = np.linalg.norm(centred, axis=0) + 1e-300
     correlations = (centred[:, places] / norms[places]).T @ (centred / norms)
-    if draws.shape[1] > len(draws) / 8:  # The noise of so many slopes would add up.
-        correlations[np.abs(correlations) < 4 / len(draws) ** 0.5] = 0
+    # The noise of many slopes would add up, and a slope on a discrete coordinate may rest on one
+    # draw with a rare value. Such slopes are kept only if they are clearly not zero.
+    noisy = discrete[places, None] | (draws.shape[1] > len(draws) / 8)
+    correlations[noisy & (np.abs(correlations) < 4 / len(draws) ** 0.5)] = 0
     directions = np.where(discrete, 0, correlations * norms) / norms[places, None]
     directions[np.arange(len(places)), places] = 1
     return directions
