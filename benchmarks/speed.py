@@ -131,9 +131,9 @@ def measure(name, sampler, options):
     if not results:
         return None
     best = max(results, key=lambda result: result["bulk"])
-    exact = [result["bulk"] for result in results if result["mode"] != "mclmc"]
-    cold = min(result["cold"] for result in results)
-    return best | {"cold": cold, "exact": max(exact, default=np.nan)}
+    exact = [result for result in results if result["mode"] != "mclmc"]
+    best["cold"] = min(result["cold"] for result in results)
+    return best | {f"exact {m}": max((r[m] for r in exact), default=np.nan) for m in COMPARED[:2]}
 
 
 def in_new_process(name, sampler, options):
@@ -156,9 +156,9 @@ def report(names, results):
     print(
         "| model | peer | bulk ESS/s: ours / peer's | tail ESS/s | cold, s | most divergences "
         "| seeds | tours per 1,000 | bulk, × peer | tail, × peer | cold, × peer "
-        "| bulk, × exact peer |"
+        "| bulk, × exact peer | tail, × exact peer | run, s |"
     )
-    print("|---" * 12 + "|")
+    print("|---" * 14 + "|")
     ratios = {}
     for name in names:
         ours, theirs = pair = next(results), next(results)
@@ -169,15 +169,18 @@ def report(names, results):
         ]
         cells.append(f"{ours['tours']:.0f}")
         if theirs:
-            row = [ours[key] / theirs[key] for key in (*COMPARED, "exact")]
+            row = [ours[key] / theirs[key] for key in (*COMPARED, "exact bulk", "exact tail")]
             ratios.setdefault(peer_of(name), []).append(row)
             cells += [f"{ratio:.2f}" for ratio in row]
+        else:
+            cells += ["–"] * 5
+        cells.append(" / ".join(f"{result['seconds']:.3g}" if result else "–" for result in pair))
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
     for peer, rows in ratios.items():
         worst = np.nanmin(rows, axis=0)
         worst[2] = np.max(rows, axis=0)[2]  # a time, where less is better
         for label, row in (("median", np.nanmedian(rows, axis=0)), ("worst", worst)):
-            print(f"| {label} | {peer} {'| ' * 7}" + " | ".join(f"{r:.2f}" for r in row) + " |")
+            print(f"| {label} | {peer} {'| ' * 7}" + " | ".join(f"{r:.2f}" for r in row) + " | |")
 
 
 def main():

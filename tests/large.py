@@ -16,7 +16,7 @@ def logistic(rows=200_000, columns=50):
     return model
 
 
-def crossed(rows=60_000, levels=(9000, 1000)):
+def crossed(rows=150_000, levels=(9000, 1000)):
     rng = np.random.default_rng(0)
     indices = [rng.integers(count, size=rows) for count in levels]
     effects = [rng.normal(0, 0.5, count) for count in levels]
