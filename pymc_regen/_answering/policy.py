@@ -35,6 +35,11 @@ class Policy:
     plain_bias: float = 0.2
     #: The most coordinates along which the target's density is searched.
     most_lines: int = 24
+    #: The most coordinates of a target that is searched for funnels. With many effects, their scale
+    #: is well determined, and the Hessians that the search needs are costly.
+    marginal_size: int = 40
+    #: A funnel's neck was missed if this many effective draws were expected beyond the last draw.
+    neck_draws: int = 8
 
     #: The least relative ESS of transported draws, under a map of a few coordinates and under a map
     #: of all. The first is high because the target's tours then only jump along lines, with no

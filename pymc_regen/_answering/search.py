@@ -1,6 +1,7 @@
 """The mode search: a look along lines for mass of the target that no draw is near.
 
 The lines follow the coordinates that the change acts on, and pass through draws of their priors.
+No line enters the neck of a funnel, so the marginal densities of scales are approximated too.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from pymc_regen._importance.runs import Run
 from pymc_regen._importance.target import Target
 from pymc_regen._importance.weighted import WeightedDraws
 from pymc_regen._model.flat_model import FlatModel
+from pymc_regen._model.hierarchy import centred_scales
 from pymc_regen._model.joint_density import Values
 from pymc_regen._model.priors.forward import sampler_of_variable
 from pymc_regen._model.priors.surfaces import untransformed
@@ -23,6 +25,7 @@ from pymc_regen._model.ranges import coordinate_ranges
 from pymc_regen._problems import Problem, problem
 from pymc_regen._trace.reweighted import systematic_resample
 from pymc_regen._transport.between.lines import Line, LineSearchTarget, search_lines
+from pymc_regen._transport.between.marginal import laplace_marginal
 from pymc_regen._types import Array
 
 #: The number of equally weighted draws that give the lines their directions and scales.
@@ -126,6 +129,40 @@ def search(
     except IndexError:  # A discrete variable with no stated range is an index.
         extra = {place: own for place, own in extra.items() if np.isnan(ranges[0, place])}
         return search_lines(draws, starts, extra, ranges, searched, ceilings)
+
+
+def funnel_problems(
+    answer: WeightedDraws, target: Target, policy: Policy
+) -> tuple[list[Problem], Array]:
+    """A warning if the neck of a funnel holds mass that the answer misses, and points in it."""
+    flat, size = target.flat, target.flat.layout.size
+    necks: dict[str, Array] = {}
+    if size <= policy.marginal_size and flat.has_gradient:
+        scales = flat.kept("centred scales", partial(centred_scales, flat.model))
+        places = {n: int(b[0]) for n, b in blocks(flat).items() if n in scales and len(b) == 1}
+        necks = _missed_necks(answer, target, places, policy) if places else {}
+    cause = f"The target has a funnel in {listing(list(necks))}, whose neck the draws do not reach"
+    found = [problem("unseen_mode", list(necks), cause, "use route='sample'")] if necks else []
+    return found, np.reshape(list(necks.values()), (-1, size))
+
+
+def _missed_necks(
+    answer: WeightedDraws, target: Target, places: dict[str, int], policy: Policy
+) -> dict[str, Array]:
+    """A point beyond the draws, for each scale whose marginal density has too much mass there."""
+    flat, necks = target.flat, {}
+    draws = flat.unconstrain(answer.values)
+    if not np.isfinite(draws).all():
+        return {}
+    even = draws[systematic_resample(answer.weights.normalised, DRAWS)]
+    # The other scales are held, since their joint mode with their effects is in their own neck.
+    free = np.setdiff1d(np.flatnonzero(~flat.layout.discrete), list(places.values()))
+    for name, place in places.items():
+        if (marginal := laplace_marginal(even, place, free, *target.density)) is not None:
+            mass, point = marginal.beyond(draws)
+            if mass * answer.weights.mean(draws[:, [place]]).ess.item() > policy.neck_draws:
+                necks[name] = point
+    return necks
 
 
 def variables_of(flat: FlatModel, lines: list[Line]) -> list[str]:

@@ -28,6 +28,18 @@ def scaled_noise(model: pm.Model) -> list[str]:
     return [name for name, is_noise in _without_parents(model).items() if is_noise]
 
 
+def centred_scales(model: pm.Model) -> list[str]:
+    """The bounded free variables that set the distribution of a continuous free array.
+
+    Each may make a funnel, as the sd of the effects does in a centred model.
+    """
+    free = set(model.free_RVs)
+    arrays = [rv for rv in model.free_RVs if rv.ndim and "float" in rv.dtype]
+    parents = {v for rv in arrays for v in ancestors(rv.owner.inputs, blockers=free)}
+    bounded = [rv for rv in model.free_RVs if model.rvs_to_transforms[rv] is not None]
+    return [rv.name for rv in bounded if rv in parents]
+
+
 def sharing_effects(model: pm.Model) -> dict[str, str]:
     """Group the observed variables that depend on a common array-valued free variable.
 
