@@ -9,7 +9,7 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_regen._answering.policy import Policy
-from pymc_regen._answering.search import lines_through, mode_problem
+from pymc_regen._answering.search import funnel_problem, lines_through, missed_necks, mode_problem
 from pymc_regen._compat import Trace
 from pymc_regen._importance.common_space import shared_variables
 from pymc_regen._importance.runs import Run
@@ -59,6 +59,7 @@ class NewRuns:
             draws, peaks, missed = model.unconstrain(found.values), {}, {}
             with np.errstate(all="ignore"):
                 lines = lines_through(found, self.base, whole, self.policy, self.rng)
+                necks = missed_necks(found, whole, self.policy)
             for line in lines:
                 mass, point = line.unvisited(draws)
                 if mass * len(draws) > self.policy.missed_draws:
@@ -66,10 +67,15 @@ class NewRuns:
                 if point is not None and (point is line.peak or missed.get(line.place) is line):
                     peaks[line.place] = point
             # A mode in which a pilot started has been accounted for, and may rightly have no draw.
-            if not missed and (not peaks or len(starts) > STARTS):
+            has_every_mode = not missed and (not peaks or len(starts) > STARTS)
+            if has_every_mode and not necks:
                 return found
-            starts = np.array([*draws[:: len(draws) // STARTS + 1], *peaks.values()])
+            usual = draws[:: len(draws) // STARTS + 1]
+            starts = np.array([*usual, *peaks.values(), *necks.values()])
             starts = starts[np.isfinite(model.logp_batch(starts))]
+        if has_every_mode:
+            remedy = "write the effects as the scale times standard noise (non-centred)"
+            return replace(found, found=[funnel_problem(list(necks), remedy)])
         unreached = list(missed.values()) or [line for line in lines if line.place in peaks]
         remedy = "use route='move', or sample the changed model with initvals in each mode"
         return replace(found, found=[mode_problem(model, unreached, remedy)])

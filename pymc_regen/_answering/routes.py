@@ -10,7 +10,7 @@ from pymc_regen._answering import plain
 from pymc_regen._answering.growing import Growth
 from pymc_regen._answering.policy import Policy
 from pymc_regen._answering.pooling import Pool
-from pymc_regen._answering.search import funnel_problems, lines_through
+from pymc_regen._answering.search import funnel_problem, lines_through, missed_necks
 from pymc_regen._importance.runs import Run
 from pymc_regen._importance.target import Target
 from pymc_regen._importance.transporting import NotTransportableError, RunTransporter, Transport
@@ -185,9 +185,11 @@ class Routes:
                         break
             finally:
                 self._starts = pool.starts
-        missed, necks = funnel_problems(found, self.target, self.policy)
-        self._starts = np.vstack([pool.starts, necks])
-        return replace(found, found=found.found + missed) if missed else found, problems + missed
+        if necks := missed_necks(found, self.target, self.policy):
+            self._starts = np.vstack([pool.starts, *necks.values()])
+            missed = funnel_problem(list(necks), "use route='sample'")
+            return replace(found, found=[*found.found, missed]), [*problems, missed]
+        return found, problems
 
     def _transports(
         self, transporter: RunTransporter, least_ess: float

@@ -131,28 +131,14 @@ def search(
         return search_lines(draws, starts, extra, ranges, searched, ceilings)
 
 
-def funnel_problems(
-    answer: WeightedDraws, target: Target, policy: Policy
-) -> tuple[list[Problem], Array]:
-    """A warning if the neck of a funnel holds mass that the answer misses, and points in it."""
-    flat, size = target.flat, target.flat.layout.size
-    necks: dict[str, Array] = {}
-    if size <= policy.marginal_size and flat.has_gradient:
-        scales = flat.kept("centred scales", partial(centred_scales, flat.model))
-        places = {n: int(b[0]) for n, b in blocks(flat).items() if n in scales and len(b) == 1}
-        necks = _missed_necks(answer, target, places, policy) if places else {}
-    cause = f"The target has a funnel in {listing(list(necks))}, whose neck the draws do not reach"
-    found = [problem("unseen_mode", list(necks), cause, "use route='sample'")] if necks else []
-    return found, np.reshape(list(necks.values()), (-1, size))
-
-
-def _missed_necks(
-    answer: WeightedDraws, target: Target, places: dict[str, int], policy: Policy
-) -> dict[str, Array]:
-    """A point beyond the draws, for each scale whose marginal density has too much mass there."""
+def missed_necks(answer: WeightedDraws, target: Target, policy: Policy) -> dict[str, Array]:
+    """A point in the neck of each scale's funnel, if that holds mass which the answer misses."""
     flat, necks = target.flat, {}
-    draws = flat.unconstrain(answer.values)
-    if not np.isfinite(draws).all():
+    if flat.layout.size > policy.marginal_size or not flat.has_gradient:
+        return {}
+    scales = flat.kept("centred scales", partial(centred_scales, flat.model))
+    places = {n: int(b[0]) for n, b in blocks(flat).items() if n in scales and len(b) == 1}
+    if not places or not np.isfinite(draws := flat.unconstrain(answer.values)).all():
         return {}
     even = draws[systematic_resample(answer.weights.normalised, DRAWS)]
     # The other scales are held, since their joint mode with their effects is in their own neck.
@@ -163,6 +149,11 @@ def _missed_necks(
             if mass * answer.weights.mean(draws[:, [place]]).ess.item() > policy.neck_draws:
                 necks[name] = point
     return necks
+
+
+def funnel_problem(names: list[str], remedy: str) -> Problem:
+    cause = f"The target has a funnel in {listing(names)}, whose neck the draws do not reach"
+    return problem("unseen_mode", names, cause, remedy)
 
 
 def variables_of(flat: FlatModel, lines: list[Line]) -> list[str]:

@@ -101,6 +101,21 @@ def test_a_line_finds_the_very_bound_of_a_discrete_coordinate(bound):
     assert line.unvisited(draws) == (0, None)
 
 
+def test_a_line_does_not_follow_the_one_draw_that_has_a_rare_value():
+    draws = np.column_stack([np.zeros(1000), np.random.default_rng(0).normal(size=1000)])
+    searched = LineSearchTarget(lambda x: -(x**2).sum(1) / 2, None, lambda x, logp: logp > 0)
+
+    def slope():
+        ranges = np.array([[0, np.nan], [1, np.nan]])
+        return search_lines(draws, draws[-1:], {0: np.empty(0)}, ranges, searched)[0].direction[1]
+
+    draws[0] = 1, 2
+    assert slope() == 0
+    draws[:100] += 1, 2
+    draws[0] = 1, 2
+    assert slope() == pytest.approx(2, abs=0.4)
+
+
 def test_tours_that_do_not_end_are_reported():
     rng, target = np.random.default_rng(0), Normals(2)
     far, half = np.full((5, 2), [7.0, 0.0]), np.zeros(5, int)

@@ -149,6 +149,17 @@ def test_static_moves_are_exact_and_regenerate(target, integrator, step_size, op
 
 
 @pytest.mark.parametrize("integrator", [SPLIT, MICROCANONICAL], ids=["split", "microcanonical"])
+def test_tempering_by_static_moves_is_exact_and_cheaper(target, integrator):
+    def run(draws, **moves):
+        settings = make_settings(0.3, 6, **LADDER, tolerance=1.0, moves_per_draw=2, **moves)
+        return advance(target, ONE, settings, None, draws, np.random.default_rng(0))
+
+    made = run(60_000, **static(integrator, 0.5, share=0.9).as_settings())
+    check_run(made.positions, made.stats["regeneration"] > 0, EXACT)
+    assert made.stats["n_evaluations"].mean() < 0.75 * run(5000).stats["n_evaluations"].mean()
+
+
+@pytest.mark.parametrize("integrator", [SPLIT, MICROCANONICAL], ids=["split", "microcanonical"])
 def test_static_moves_report_divergences_and_stay_put(target, integrator):
     settings = make_settings(0.3, 6, **static(integrator, 30.0, length=300.0).as_settings())
     wide = component(np.zeros(3), Whitening.diagonal(np.full(3, 100.0)))

@@ -41,6 +41,14 @@ def test_scores_fit_a_correlated_normal_where_moments_cannot():
     assert fit([pilot._replace(grads=None)]).log_weights.std() > 2
 
 
+def test_every_direction_is_fitted_where_the_gradient_costs_far_more():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(20_000, 50)) + 0.5 * rng.normal(size=(20_000, 1))
+    pilot = normal_pilot(rng, np.zeros(50), np.linalg.inv(x.T @ x), 2000)
+    assert fit([pilot], max_rank=400).log_weights.std() < 0.12
+    assert fit([pilot], max_rank=200).log_weights.std() > 0.2
+
+
 def test_a_large_model_gets_a_low_rank_fit():
     rng = np.random.default_rng(1)
     wide = np.ones(3000) / np.sqrt(3000)
