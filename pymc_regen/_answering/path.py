@@ -60,9 +60,9 @@ def join_along_a_path(
         )
 
     levels = [
-        level(0, base.flat.unconstrain(base.values), base.draws.tours, run_problems(base.draws)),
+        level(0, base.flat.unconstrain(base.values), base.draws.tours, base.problems_of_draws),
         level(
-            1, end.flat.unconstrain(end.values)[:, order], end.draws.tours, run_problems(end.draws)
+            1, end.flat.unconstrain(end.values)[:, order], end.draws.tours, end.problems_of_draws
         ),
     ]
     with progress("Runs in between", None, show) as advance:

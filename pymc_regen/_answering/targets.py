@@ -150,7 +150,9 @@ class Targets:
             return None
         if (ratio := self.priors.to(change.priors)) is None:
             return None
-        if not np.isfinite(ratio.at_values(self._values)).any():
+        # A few draws nearly always show that the prior is valid, which spares a pass over all.
+        few_then_all = self._some_values(), self._values
+        if not any(np.isfinite(ratio.at_values(values)).any() for values in few_then_all):
             raise ValueError(f"{', '.join(map(str, change.priors.values()))} is not a valid prior.")
         return change
 
@@ -211,9 +213,11 @@ class Targets:
         same = all(np.allclose(ours[name], theirs[name], 1e-9, 0) for name in names)
         return same and np.allclose(ratio.at(positions), change, 1e-6, 1e-6)
 
+    def _some_values(self) -> dict[str, Array]:
+        return {name: v[:: len(v) // _CHECKED_DRAWS + 1] for name, v in self._values.items()}
+
     def _some_positions(self) -> Array:
-        values = self._values.items()
-        return self._flat.unconstrain({n: v[:: len(v) // _CHECKED_DRAWS + 1] for n, v in values})
+        return self._flat.unconstrain(self._some_values())
 
 
 def _ratio_of_terms(base: FlatModel, target: FlatModel, names: tuple[str, ...]) -> LogRatio:

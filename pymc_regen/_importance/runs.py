@@ -77,9 +77,14 @@ class Run:
         """
         return int(self.draws.stats.attrs.get(FIRST_DRAWS_ATTR, self.draws.tours.draws))
 
+    @cached_property
+    def problems_of_draws(self) -> list[Problem]:
+        """The problems of the draws themselves, which every answer from them shares."""
+        return run_problems(self.draws)
+
     def all_problems(self) -> list[Problem]:
         """The problems of the pairing with the model, and those of the draws themselves."""
-        return self.problems + run_problems(self.draws)
+        return self.problems + self.problems_of_draws
 
     def check_model(self) -> None:
         if self.mismatch:

@@ -12,7 +12,7 @@ from pymc_regen._importance.runs import Run
 from pymc_regen._importance.values import some_columns
 from pymc_regen._problems import Problem
 from pymc_regen._summaries.column_checks import estimate_problems
-from pymc_regen._summaries.run_checks import run_problems, tour_problems
+from pymc_regen._summaries.run_checks import tour_problems
 from pymc_regen._summaries.weight_checks import weight_problems
 from pymc_regen._trace.read import Draws
 from pymc_regen._trace.reweighted import with_target_draws, with_weights
@@ -87,7 +87,7 @@ class WeightedDraws:
         ``among`` is the number of answers that are tested together.
         """
         if self.route == "sample":
-            return self.found + run_problems(self.run.draws)
+            return self.found + self.run.problems_of_draws
         found = weight_problems(self.weights, among, bounded=self.parents is not None)
         if self.parents is not None and not tour_problems(self.run.draws.tours):
             found += tour_problems(self.weights.tours)

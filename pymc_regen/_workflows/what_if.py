@@ -195,7 +195,7 @@ def bayes_factor_of(
         )
     evidence = engine.log_evidence(answer, label, policy)
     problems = (
-        answer.found if answer.route == "sample" else run_problems(base.draws) + answer.problems()
+        answer.found if answer.route == "sample" else base.problems_of_draws + answer.problems()
     )
     return BayesFactor(
         *correction.apply(evidence.value, evidence.se, evidence.interval),
