@@ -5,7 +5,6 @@ Run ``python -m benchmarks.hard_posteriors``. Funnels are in the coverage benchm
 
 import argparse
 import logging
-from time import perf_counter
 
 import arviz as az
 import numpy as np
@@ -37,20 +36,31 @@ def modes(seeds):
         )
 
 
-def no_overlap(build, draws):
-    with build():
-        start = perf_counter()
-        trace = rg.sample(draws, chains=2, random_seed=0, quiet=True)
-        seconds = perf_counter() - start
-    stats = trace.sample_stats
-    ess = az.ess(trace)
+def no_overlap(builders, draws, seeds=5):
+    """Each cell is the median over the seeds, and then their range."""
     print(
-        f"\n{build.__name__}, {len(read_state(trace).tuned['engine.betas'])} levels: "
-        f"{1000 * stats['regeneration'].mean().item():.0f} tours per 1,000 draws; "
-        f"{stats['n_evaluations'].mean().item():.0f} evaluations a draw, against "
-        f"{stats['n_steps'].mean().item():.0f} for NUTS alone; {seconds:.0f} s for 2 × {draws} "
-        f"draws; smallest bulk ESS {min(np.min(ess[name].values) for name in ess):.0f}."
+        "\n| model | levels | tours per 1,000 | evaluations a draw | smallest bulk ESS | warned |"
     )
+    print("|---" * 6 + "|")
+    for build in builders:
+        model, rows, warned = build(), [], 0
+        for seed in range(seeds):
+            trace = rg.sample(draws, chains=2, cores=1, random_seed=seed, quiet=True, model=model)
+            stats, ess = trace.sample_stats, az.ess(trace)
+            rows.append(
+                [
+                    len(read_state(trace).tuned["engine.betas"]),
+                    1000 * stats["regeneration"].mean().item(),
+                    stats["n_evaluations"].mean().item(),
+                    min(np.min(ess[name].values) for name in ess),
+                ]
+            )
+            warned += rg.summary(trace)["warning"].any()
+        cells = [
+            "{:.0f} ({:.0f} to {:.0f})".format(*np.quantile(column, [0.5, 0, 1]))
+            for column in np.transpose(rows)
+        ]
+        print(f"| {build.__name__} | {' | '.join(cells)} | {warned} of {seeds} |")
 
 
 if __name__ == "__main__":
@@ -60,5 +70,4 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.CRITICAL)
     modes(arguments.seeds)
-    for model in (hard.sparse_counts, hard.robust_effects):
-        no_overlap(model, arguments.draws)
+    no_overlap((hard.sparse_counts, hard.robust_effects), arguments.draws)
