@@ -21,6 +21,7 @@ from pymc_regen._model.ranges import coordinate_ranges
 from pymc_regen._sampling.extend import extend
 from pymc_regen._sampling.reporting import quietly
 from pymc_regen._sampling.sample import sample
+from pymc_regen._transport.between.lines import Line
 from pymc_regen._types import Array
 
 _log = logging.getLogger("pymc.regen")
@@ -35,6 +36,8 @@ _CAREFUL_TUNE, _CAREFUL_ACCEPT = 2000, 0.95
 _DOUBLINGS = 3
 #: The factors by which starting points are moved from their mean if the target rules them out.
 _STRETCHES = np.outer(2.0 ** np.arange(1, 8), [1, -1]).ravel()
+#: Each row places the lines of one further search, as fractions of the run's length.
+_OTHER_STARTS = np.array([[0.2, 0.6, 0.8], [0.7, 0.3, 0.4]])
 _TOO_SHORT = ("few_tours", "uneven_tours")
 
 
@@ -56,14 +59,14 @@ class NewRuns:
         starts = _valid_starts(model, starts, flat, self.base)
         for _ in range(2):
             found = self._sampled_with_retry(model, starts)
-            draws, peaks, missed = model.unconstrain(found.values), {}, {}
+            draws = model.unconstrain(found.values)
             with np.errstate(all="ignore"):
                 lines = lines_through(found, self.base, whole, self.policy, self.rng)
+                missed = self._confirmed_misses(lines, found, whole, draws)
                 necks = missed_necks(found, whole, self.policy)
+            peaks = {}
             for line in lines:
-                mass, point = line.unvisited(draws)
-                if mass * len(draws) > self.policy.missed_draws:
-                    missed[line.place] = line
+                point = line.unvisited(draws)[1]
                 if point is not None and (point is line.peak or missed.get(line.place) is line):
                     peaks[line.place] = point
             # A mode in which a pilot started has been accounted for, and may rightly have no draw.
@@ -79,6 +82,29 @@ class NewRuns:
         unreached = list(missed.values()) or [line for line in lines if line.place in peaks]
         remedy = "use route='move', or sample the changed model with initvals in each mode"
         return replace(found, found=[mode_problem(model, unreached, remedy)])
+
+    def _confirmed_misses(
+        self, lines: list[Line], found: WeightedDraws, target: Target, draws: Array
+    ) -> dict[int, Line]:
+        """For each coordinate, one of the ``lines`` with too much mass where there are no draws.
+
+        A line's density is conditional on the draw that it passes through, so its tail can be far
+        heavier than the marginal one by chance. Lines through other draws must confirm such a tail.
+        """
+
+        def with_missed_mass(lines: list[Line]) -> dict[int, Line]:
+            limit = self.policy.missed_draws / len(draws)
+            return {line.place: line for line in lines if line.unvisited(draws)[0] > limit}
+
+        missed = with_missed_mass(lines)
+        unconfirmed = missed.keys() - {line.place for line in lines if line.peak is not None}
+        for quantiles in _OTHER_STARTS:
+            if unconfirmed:
+                others = lines_through(
+                    found, self.base, target, self.policy, self.rng, quantiles=quantiles
+                )
+                unconfirmed -= with_missed_mass(others).keys()
+        return {place: line for place, line in missed.items() if place not in unconfirmed}
 
     def _sampled_with_retry(self, model: FlatModel, starts: Array) -> WeightedDraws:
         """Sample, and if the run has problems, try longer tuning and a higher ``target_accept``.

@@ -52,10 +52,12 @@ def lines_through(
     policy: Policy,
     rng: np.random.Generator,
     log_ratio: Callable[[Array], Array] | None = None,
+    quantiles: Array = _STARTS,
 ) -> list[Line]:
     """Search the target for mass that an answer would miss, if its draws were not transported.
 
     ``log_ratio`` gives the log weight at the target's positions, if that is not the plain one.
+    The lines pass through the draws at these ``quantiles`` of the weights.
     """
     log_ratio = log_ratio or partial(target.log_ratio, example=base.values)
     if target.ratio is None and answer.route != "sample" and untransformed(base.flat, target.model):
@@ -87,7 +89,7 @@ def lines_through(
     searched = LineSearchTarget(
         density.logp, density.gradient if target.flat.has_gradient else None, is_large
     )
-    return search(target, draws, log_weights, searched, base.values, policy, rng)
+    return search(target, draws, log_weights, searched, base.values, policy, rng, quantiles)
 
 
 def search(
@@ -98,6 +100,7 @@ def search(
     example: Values,
     policy: Policy,
     rng: np.random.Generator,
+    quantiles: Array = _STARTS,
 ) -> list[Line]:
     """The target's density along lines through some of the ``draws``, which approximate it.
 
@@ -105,7 +108,7 @@ def search(
     coordinates. ``example`` holds draws of the base.
     """
     flat, size = target.flat, target.flat.layout.size
-    starts = draws[np.argsort(log_weights, kind="stable")[(_STARTS * len(draws)).astype(int)]]
+    starts = draws[np.argsort(log_weights, kind="stable")[(quantiles * len(draws)).astype(int)]]
     ranges = np.full((2, draws.shape[1]), np.nan)
     ranges[:, :size] = coordinate_ranges(flat)
     values = flat.constrain(starts[:1, :size], flat.free_names)
