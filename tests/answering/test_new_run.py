@@ -12,7 +12,7 @@ SHAPE = 2, 2000
 
 
 def problems_of(monkeypatch, change_draws):
-    """The warnings about a new run that gives exact draws, after ``change_draws`` has edited them."""
+    """The warnings about a new run whose exact draws ``change_draws`` has edited."""
     rng = np.random.default_rng(0)
 
     def exact(width):
