@@ -42,7 +42,7 @@ def compiled_by_nutpie(model):
 
 def as_model(model, change):
     if isinstance(change, OtherPriors):
-        return rg.edit_model(model, {name: law.dist() for name, law in change.laws.items()})
+        return rg.edit_model(model, {name: prior.dist() for name, prior in change.priors.items()})
     if isinstance(change, Without):
         return rg.edit_model(model, drop={change.names[0]: change.elements})
     return change.model
@@ -63,9 +63,9 @@ def refit_all(model, changes, report):
         compiled, compiling = compiled_by_nutpie(as_model(model, change))
         trace, sampling = refit(compiled, len(seconds))
         seconds[label] = compiling, sampling
-        laws = getattr(change, "laws", {}).items()
+        priors = getattr(change, "priors", {}).items()
         # The sampled families share one model, whose parameters would be pm.Data.
-        new = [(n, law.family) for n, law in laws if law.family not in ("Normal", "HalfNormal")]
+        new = [(n, own.family) for n, own in priors if own.family not in ("Normal", "HalfNormal")]
         structures.setdefault((type(change), *new), compiling)
         rows = report.table.xs(label, level="change")
         theirs = rg.summary(trace, list(rows.index))

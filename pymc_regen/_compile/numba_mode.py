@@ -10,6 +10,7 @@ that are named by the counter are never read from disk.
 import itertools
 import uuid
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numba
@@ -105,6 +106,18 @@ class _Linker(NumbaLinker):
 
     def jit_compile(self, call: GraphCall) -> Callable[..., Any]:
         return call.dispatcher()
+
+
+def without_known_rewrite_errors() -> AbstractContextManager[object]:
+    """A context in which PyTensor before 3.4 does not print the rewrites that failed.
+
+    It overflows an int8 when it merges an index into a slice that ends past 128, as for the first
+    value of a long random walk. The graph stays valid, so the traceback would only alarm.
+    """
+    is_old = tuple(map(int, pytensor.__version__.split(".")[:2])) < (3, 4)
+    if is_old and pytensor.config.on_opt_error == "warn":
+        return pytensor.config.change_flags(on_opt_error="ignore")
+    return nullcontext()
 
 
 # These rewrites are registered only in the modes below. The numbers are positions in PyTensor's

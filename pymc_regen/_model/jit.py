@@ -18,7 +18,12 @@ from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from pymc_regen._compile.loops.data import wants_columns
 from pymc_regen._compile.loops.fusion import PYTENSOR_FUSES_INDEXING
-from pymc_regen._compile.numba_mode import SAFE_NUMBA, STAGED_NUMBA, GraphCall
+from pymc_regen._compile.numba_mode import (
+    SAFE_NUMBA,
+    STAGED_NUMBA,
+    GraphCall,
+    without_known_rewrite_errors,
+)
 from pymc_regen._display import first_line
 from pymc_regen._kernels.compiled.labels import Labels
 from pymc_regen._kernels.compiled.target import (
@@ -124,7 +129,7 @@ class CompiledModel:
             graphs.insert(0, [as_tensor(np.float64(0)), tables])
             sizes.insert(0, int((space.high - space.low + 1)[space.summed].sum()))
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), without_known_rewrite_errors():
                 warnings.filterwarnings("error", message=".*object mode")
                 warnings.filterwarnings("ignore", category=numba.NumbaPerformanceWarning)
                 makers = [flat.compile(given, graph, mode=mode).maker for graph in graphs]

@@ -19,6 +19,7 @@ from pytensor.scalar import add
 from pytensor.tensor.elemwise import Elemwise
 from scipy import special
 
+import pymc_regen as rg
 from pymc_regen._compile.loops import loop
 from pymc_regen._compile.loops.data import gamma_of_distinct_counts
 from pymc_regen._compile.loops.loop import Loop
@@ -219,3 +220,16 @@ def test_a_loop_is_cached_by_its_steps_its_constants_and_our_source(monkeypatch)
     monkeypatch.setattr(loop, "_STAMP", "another release")
     assert keys[0] == keys[3]
     assert len({*keys, key(pt.exp(x + 2))}) == 4
+
+
+@pytest.mark.slow
+@pytest.mark.generation
+def test_a_long_random_walk_compiles_without_printing_a_traceback(monkeypatch):
+    printed = []
+    monkeypatch.setattr("pytensor.graph.rewriting.basic._logger.error", printed.append)
+    with pm.Model(coords={"time": range(168)}) as model:
+        step = pm.HalfNormal("step")
+        pm.GaussianRandomWalk("level", sigma=step, init_dist=pm.Normal.dist(), dims="time")
+    trace = rg.sample(10, tune=150, chains=1, cores=1, model=model, random_seed=0, quiet=True)
+    assert "n_evaluations" in trace.sample_stats
+    assert printed == []
