@@ -6,11 +6,11 @@ Run ``python -m benchmarks.hard_posteriors``. Funnels are in the coverage benchm
 import argparse
 import logging
 
-import arviz as az
 import numpy as np
 import pymc as pm
 
 import pymc_regen as rg
+from benchmarks.speed import smallest_ess
 from pymc_regen._trace.schema import read_state
 from tests import hard
 
@@ -46,13 +46,13 @@ def no_overlap(builders, draws, seeds=5):
         model, rows, warned = build(), [], 0
         for seed in range(seeds):
             trace = rg.sample(draws, chains=2, cores=1, random_seed=seed, quiet=True, model=model)
-            stats, ess = trace.sample_stats, az.ess(trace)
+            stats = trace.sample_stats
             rows.append(
                 [
                     len(read_state(trace).tuned["engine.betas"]),
                     1000 * stats["regeneration"].mean().item(),
                     stats["n_evaluations"].mean().item(),
-                    min(np.min(ess[name].values) for name in ess),
+                    smallest_ess(trace, list(trace.posterior.data_vars), "bulk"),
                 ]
             )
             warned += rg.summary(trace)["warning"].any()

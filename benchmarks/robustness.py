@@ -63,7 +63,7 @@ def refit_all(model, changes, report):
         compiled, compiling = compiled_by_nutpie(as_model(model, change))
         trace, sampling = refit(compiled, len(seconds))
         seconds[label] = compiling, sampling
-        priors = getattr(change, "priors", {}).items()
+        priors = change.priors.items() if isinstance(change, OtherPriors) else ()
         # The sampled families share one model, whose parameters would be pm.Data.
         new = [(n, own.family) for n, own in priors if own.family not in ("Normal", "HalfNormal")]
         structures.setdefault((type(change), *new), compiling)
